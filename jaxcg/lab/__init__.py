@@ -1,0 +1,1 @@
+"""Test problems, suites, comparisons and plots for studying CG methods."""
