@@ -1,0 +1,1 @@
+"""The fronts: `minimize`, batches, optax and SciPy."""

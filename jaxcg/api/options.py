@@ -1,0 +1,84 @@
+"""Checks of the options that several fronts share."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcg import methods
+from jaxcg.methods import Method
+from jaxcg.rules.settings import number
+from jaxcg.solver.solve import MOST
+
+
+def single_method(method: Any) -> tuple[Method, list[Any], Any]:
+    """The method, its leaves and its structure."""
+    method = methods.as_method(method)
+    leaves, tree = jax.tree.flatten(method)
+    for rule in (method.direction, method.step, method.restart):
+        for name, value in getattr(rule, "__dict__", {}).items():
+            if getattr(value, "ndim", 0) and name in getattr(rule, "__dataclass_fields__", ()):
+                _scalar(name, value)
+    return method, leaves, tree
+
+
+def tolerance(gtol: Any) -> Any:
+    if gtol is None:
+        return None
+    gtol = _scalar("gtol", number("gtol", gtol))
+    if isinstance(gtol, float) and not gtol >= 0:
+        raise ValueError(
+            f"gtol must be at least 0, or None to go as far as the dtype allows: {gtol}"
+        )
+    return gtol
+
+
+def limit(name: str, value: Any, least: int) -> Any:
+    if value is None:
+        return None
+    value = _scalar(name, number(name, value))
+    if not isinstance(value, float):
+        return value
+    if not (value >= least and (value == math.inf or value.is_integer())):
+        raise ValueError(f"{name} must be a whole number of at least {least}, or None: {value:g}")
+    return int(min(value, MOST))
+
+
+def norm_order(norm: Any) -> float:
+    if not isinstance(norm, numbers.Real) or not norm >= 1:
+        raise ValueError(f"norm must be a Python number of at least 1, such as 2 or inf: {norm!r}")
+    return float(norm)
+
+
+def size(name: str, value: Any, least: int) -> int:
+    """A count that fixes the shape of an array."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be a Python int of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def gradient_source(jac: Any) -> Any:
+    if jac is None or jac is False:
+        return None
+    if jac is True or callable(jac) or (isinstance(jac, str) and jac == "forward"):
+        return jac
+    raise ValueError(
+        f'jac must be None (for jax.grad), a function, True or "forward", not {jac!r}. For finite '
+        "differences, call scipy.optimize.minimize(fun, x0, method=jaxcg.scipy_method)."
+    )
+
+
+def function(name: str, value: Any, call: str) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function {call}, not {value!r}.")
+
+
+def _scalar(name: str, value: Any) -> Any:
+    if np.ndim(value):
+        raise ValueError(
+            f"{name} must be one number, not an array of shape {value.shape}. For many values, "
+            "use jaxcg.sweep or jax.vmap."
+        )
+    return value

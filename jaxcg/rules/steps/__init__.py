@@ -1,0 +1,1 @@
+"""Step rules: scalar machines that choose α along a direction. None of them calls f."""

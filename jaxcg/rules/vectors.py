@@ -1,0 +1,70 @@
+"""Arithmetic on vectors: tuples of real arrays of one dtype.
+
+The arrays are never joined into one, so each keeps its sharding.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+Vector = tuple[Array, ...]
+
+
+def each(function: Callable[..., Any], *vectors: Vector) -> Vector:
+    return tuple(function(*blocks) for blocks in zip(*vectors, strict=True))
+
+
+def total(function: Callable[..., Array], *vectors: Vector) -> Array:
+    """The sum of an elementwise function."""
+    return functools.reduce(operator.add, map(jnp.sum, each(function, *vectors)))
+
+
+def dot(a: Vector, b: Vector) -> Array:
+    return total(operator.mul, a, b)
+
+
+def subtract(a: Vector, b: Vector) -> Vector:
+    return each(operator.sub, a, b)
+
+
+def scaled(factor: Array, v: Vector) -> Vector:
+    return each(lambda block: factor * block, v)
+
+
+def masked(keep: Vector | None, v: Vector) -> Vector:
+    return v if keep is None else each(lambda flags, block: jnp.where(flags, block, 0), keep, v)
+
+
+def largest(v: Vector) -> Array:
+    """‖v‖∞."""
+    return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(block), initial=0) for block in v))
+
+
+def norm(v: Vector, order: float = 2) -> Array:
+    """The p-norm, safe from overflow and underflow."""
+    top = largest(v)
+    if order == jnp.inf:
+        return top
+    unit = jnp.where((top > 0) & jnp.isfinite(top), power_of_two(top), 1)
+    return unit * total(lambda block: jnp.abs(block / unit) ** order, v) ** (1 / order)
+
+
+def size(v: Vector) -> int:
+    return sum(block.size for block in v)
+
+
+def power_of_two(value: Array) -> Array:
+    """A power of two near `value`, whose reciprocal is also a normal number."""
+    info = jnp.finfo(value.dtype)
+    value = jnp.clip(value, 4 * float(info.tiny), 0.25 / float(info.tiny))
+    return lax.reduce_precision(value, exponent_bits=info.nexp, mantissa_bits=0)
+
+
+def safe_scale(length: Array) -> Array:
+    """1 while the fourth power of `length` is well in range, else the power of two that undoes it."""
+    limit = 2.0 ** (jnp.finfo(length.dtype).maxexp * 5 // 32)
+    return jnp.where((length < limit) & (length > 1 / limit), 1, 1 / power_of_two(length))

@@ -1,0 +1,1 @@
+"""The one iteration that every front drives, and what surrounds it."""

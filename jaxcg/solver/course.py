@@ -1,0 +1,277 @@
+"""From a new gradient to a new direction: inner products, the direction rule, the restart.
+
+With no preconditioner, P is c times the identity, where the power of two c keeps ‖g‖² in range.
+The stored direction and products are then c times the paper's, and the stored step is α / c.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.methods import Method
+from jaxcg.rules import preconditioners, restarts, vectors
+from jaxcg.rules.products import Products, over_or
+from jaxcg.rules.steps.formulas import Formula
+from jaxcg.rules.steps.line import Line
+from jaxcg.rules.steps.wolfe import Wolfe
+from jaxcg.rules.vectors import Vector
+from jaxcg.solver.bounds import Box
+
+Operator = Callable[[Vector, Vector], Vector]  # (x, v) -> Av
+
+
+class Point(NamedTuple):
+    x: Vector
+    f: Array
+    g: Vector
+    aux: Any = None
+
+
+class Course(NamedTuple):
+    """A direction, and what the next one needs to know."""
+
+    d: Vector
+    c: Array
+    slope: Array  # g·d
+    g_g: Array
+    d_d: Array
+    since_restart: Array
+    restart: Any  # the restart's state
+    learned: Any  # the preconditioner's state
+
+
+class Heading(NamedTuple):
+    """A course, and what else its iteration needs."""
+
+    course: Course
+    step: Array  # the first trial
+    beta: Array
+    g_mean: Array  # a mean of the projected gradient's sizes, so no more than any of its norms
+
+
+class Move(NamedTuple):
+    """The step that led from one point to the next."""
+
+    step: Array
+    g_d: Array
+    k: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Pilot:
+    """A method, and the problem's parts that bear on its directions."""
+
+    method: Method
+    box: Box | None = None
+    preconditioner: Operator | None = None
+    hessian: Operator | None = None
+
+    @property
+    def searches(self) -> bool:
+        return not isinstance(self.method.step, Formula)
+
+    @property
+    def _plain(self) -> bool:
+        return self.preconditioner is None and self.method.preconditioner is None
+
+    def free(self, point: Point) -> Vector | None:
+        return None if self.box is None else self.box.free(point.x, point.g)
+
+    def begin(self, point: Point, only: Vector | None = None) -> Heading:
+        """Head along −Pg with nothing remembered, moving `only` some variables if it is given."""
+        free = self.free(point)
+        g = vectors.masked(only, vectors.masked(free, point.g))
+        steepest, extent = vectors.largest(g), vectors.largest(vectors.masked(only, point.x))
+        one = jnp.ones_like(steepest)
+        guess = _in_range(over_or(1, jnp.where(extent > 0, extent * FIRST, 1), steepest))
+        given, learner = self._given(point.x), self.method.preconditioner
+        learned = () if learner is None else learner.init(g, guess, given)
+
+        c = vectors.safe_scale(steepest) if self._plain else one
+        pg = (
+            vectors.masked(free, given(g))
+            if given
+            else vectors.scaled(c if self._plain else guess, g)
+        )
+        g_g = vectors.dot(g, pg)
+        d, slope = self._feasible(point, vectors.scaled(-one, pg), -g_g)
+        state = restarts.initial_state(self.method.restart)
+        course = Course(d, c, slope, g_g, g_g, jnp.zeros((), jnp.int32), state, learned)
+
+        scale, unit = self._units(c, g_g)
+        line = Line(
+            slope=unit(slope),
+            g_g=unit(g_g),
+            d_d=unit(g_g),
+            scale=scale,
+            last=None,
+            guess=guess if self._plain else one,
+            preconditioned=not self._plain,
+            curvature=functools.partial(self._curvature, point.x, d, c, scale / c),
+        )
+        g_mean = self._mean(vectors.masked(free, point.g), c, g_g if only is None else None)
+        return Heading(course, self.method.step.propose(line) / c, 0 * one, g_mean)
+
+    def turn(self, old: Course, before: Point, point: Point, move: Move) -> Heading:
+        """The next heading, after `move` has led along `old` from `before` to `point`."""
+        free = self.free(point)
+        g, g0 = vectors.masked(free, point.g), vectors.masked(free, before.g)
+        y = vectors.subtract(point.g, before.g)
+        d, g_d, g0_d = old.d, move.g_d, old.slope
+        if free is not None:
+            d, y = _taken(before, point, move.step, free, y)
+            g_d, g0_d = vectors.dot(point.g, d), vectors.dot(before.g, d)
+        # Wolfe's test keeps the two slopes apart, so their difference loses no digits.
+        apart = free is None and isinstance(self.method.step, Wolfe)
+        d_y = g_d - g0_d if apart else vectors.dot(d, y)
+
+        s = vectors.scaled(move.step, d)
+        given, learner, learned = self._given(point.x), self.method.preconditioner, old.learned
+        if learner is not None:
+            learned = learner.update(learned, s, y, move.step * d_y, given)
+
+        def precondition(v: Vector) -> Vector:
+            if learner is not None:
+                return vectors.masked(free, learner.apply(learned, v, given))
+            return vectors.masked(free, given(v)) if given else vectors.scaled(old.c, v)
+
+        pg = precondition(g)
+        raw = dict(g_g=vectors.dot(g, pg), g_d=g_d, d_y=d_y, g0_d=g0_d, d_d=old.d_d)
+        if isinstance(learner, preconditioners.LimitedMemory):
+            # Py = s saves a second pass through the memory.
+            py, g_y, y_y = vectors.masked(free, s), move.step * g_d, move.step * d_y
+            g_g0 = raw["g_g"] - g_y
+            raw.update(g_y=g_y, y_y=y_y, g_g0=g_g0, g0_g0=g_g0 - g_y + y_y)
+            raw.update(d_d=over_or(old.d_d, d_y, move.step))
+        else:
+            py = precondition(vectors.masked(free, y))
+            g0_g0 = old.g_g if self._plain else vectors.dot(g0, precondition(g0))
+            raw.update(g_y=vectors.dot(y, pg), y_y=vectors.dot(y, py))
+            raw.update(g_g0=vectors.dot(g0, pg), g0_g0=g0_g0)
+            if free is not None and self._plain:
+                raw.update(d_d=vectors.dot(d, d) / old.c)
+
+        scale, unit = self._units(old.c, old.g_g)
+        f, f0 = (value.astype(scale.dtype) * scale * scale for value in (point.f, before.f))
+        p = Products(
+            **{name: unit(value) for name, value in raw.items()},
+            **dict(f=f, f0=f0, alpha=move.step * old.c, scale=scale),
+            **dict(k=move.k, since_restart=old.since_restart + 1, n=vectors.size(g)),
+        )
+        beta, gamma, restart, restart_state = self._coefficients(p, old.restart)
+
+        c = old.c
+        if self._plain:
+            c = vectors.safe_scale(jnp.sqrt(raw["g_g"]) / jnp.sqrt(old.c))
+        rescale = c / old.c
+        new = vectors.each(lambda pg, d: rescale * (beta * d - pg), pg, vectors.masked(free, d))
+        if gamma is not None:
+            new = vectors.each(lambda new, py: new + rescale * gamma * py, new, py)
+        slope, d_d = _after(raw, beta, gamma)
+        new, slope = self._feasible(point, new, rescale * slope)
+        since_restart = jnp.where(restart, 0, p.since_restart)
+        course = Course(
+            new,
+            c,
+            slope,
+            rescale * raw["g_g"],
+            rescale * d_d,
+            since_restart,
+            restart_state,
+            learned,
+        )
+
+        line = Line(
+            slope=unit(slope / rescale),
+            g_g=p.g_g,
+            d_d=unit(d_d),
+            scale=scale,
+            last=p,
+            guess=jnp.abs(p.alpha),
+            preconditioned=not self._plain,
+            curvature=functools.partial(self._curvature, point.x, new, c, scale / c),
+        )
+        return Heading(
+            course, self.method.step.propose(line) / c, beta, self._mean(g, c, course.g_g)
+        )
+
+    def _coefficients(self, p: Products, state: Any) -> tuple[Array, Array | None, Array, Any]:
+        """β and γ after any restart, whether there was one, and the restart's state."""
+        answer = self.method.direction(p)
+        terms = answer if isinstance(answer, tuple | list) else (answer,)
+        terms = [jnp.asarray(term).astype(p.g_g.dtype) for term in terms]
+        if len(terms) not in (1, 2) or any(term.shape for term in terms):
+            raise TypeError(f"A direction rule must return a scalar β, or (β, γ); got {answer!r}.")
+        beta, gamma = (*terms, None)[:2]
+        slope, d_d = _after(vars(p), beta, gamma)
+        restart, state = restarts.ask(self.method.restart, p, slope, state)
+        restart = restart | ~jnp.isfinite(slope) | (slope >= 0 if self.searches else slope == 0)
+        if isinstance(self.method.preconditioner, preconditioners.LimitedMemory):
+            restart |= p.d_y * p.alpha <= 0  # the pair was ignored, so Py is not s
+        if self._plain or not self.searches:
+            restart |= ~jnp.isfinite(d_d)
+        beta, gamma = (None if t is None else jnp.where(restart, 0, t) for t in (beta, gamma))
+        return beta, gamma, restart, state
+
+    def _given(self, x: Vector) -> preconditioners.Given:
+        return None if self.preconditioner is None else functools.partial(self.preconditioner, x)
+
+    def _units(self, c: Array, g_g: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The `scale` of `Products`, and the map from a stored product to one of those."""
+        if self._plain:
+            return c, lambda product: product * c
+        scale = vectors.safe_scale(jnp.sqrt(jnp.abs(g_g)))
+        return scale, lambda product: product * scale * scale
+
+    def _feasible(self, point: Point, d: Vector, slope: Array) -> tuple[Vector, Array]:
+        if self.box is None:
+            return d, slope
+        d = vectors.masked(self.box.allows(point.x, d), d)
+        return d, vectors.dot(point.g, d)
+
+    def _mean(self, g: Vector, c: Array, g_g: Array | None) -> Array:
+        n = float(vectors.size(g))
+        if self._plain and g_g is not None:
+            return jnp.sqrt(g_g / n) / jnp.sqrt(c)
+        return vectors.total(jnp.abs, g) / n
+
+    def _curvature(
+        self, x: Vector, d: Vector, c: Array, factor: Array, q: Operator | None
+    ) -> Array:
+        """d·Qd in the units of `Products`, in which the direction is `factor` times the stored."""
+        operator = self.hessian if q is None else q
+        assert operator is not None
+        d = vectors.scaled(factor, d)
+        return vectors.dot(d, operator(x, d))
+
+
+FIRST = 0.01
+
+
+def _taken(
+    before: Point, point: Point, step: Array, free: Vector, y: Vector
+) -> tuple[Vector, Vector]:
+    """The direction that the projected step took, and y without the variables that stayed held."""
+    s = vectors.subtract(point.x, before.x)
+    involved = vectors.each(lambda free, s: free | (s != 0), free, s)
+    return vectors.scaled(over_or(0, jnp.ones_like(step), step), s), vectors.masked(involved, y)
+
+
+def _after(p: dict[str, Array], beta: Array, gamma: Array | None) -> tuple[Array, Array]:
+    """g·d⁺ and d⁺·P⁻¹d⁺ for d⁺ = −Pg + βd + γPy, with no pass over the vectors."""
+    slope = beta * p["g_d"] - p["g_g"]
+    d_d = p["g_g"] + beta * (beta * p["d_d"] - 2 * p["g_d"])
+    if gamma is not None:
+        slope += gamma * p["g_y"]
+        d_d += gamma * (gamma * p["y_y"] - 2 * p["g_y"] + 2 * beta * p["d_y"])
+    # Cauchy and Schwarz give a floor, for when the sum cancels.
+    return slope, jnp.maximum(d_d, slope * over_or(0, slope, p["g_g"]))
+
+
+def _in_range(step: Array) -> Array:
+    tiny = jnp.finfo(step.dtype).tiny
+    return jnp.clip(step, 4 * tiny, 0.25 / tiny)

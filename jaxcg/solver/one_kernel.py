@@ -1,0 +1,60 @@
+"""Compile a small solve as one CPU kernel, on the JAX versions that do not do so themselves.
+
+XLA's CPU runtime otherwise dispatches every fused operation, which is most of a small solve. The
+request makes compilation fail if the program holds anything that XLA hands to a library, so it is
+made only for programs that are known to hold nothing of the kind.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+_LIBRARY_REDUCTION = 4096  # elements
+_SAFE = frozenset(
+    ["abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh", "broadcast_in_dim", "cbrt", "ceil", "clamp", "closed_call", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh", "custom_jvp_call", "custom_vjp_call", "div", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "erfc", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "reduce_precision", "rem", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "shift_right_logical", "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose", "unstack", "while", "xor"]
+)
+_REDUCTIONS = frozenset(f"reduce_{kind}" for kind in ("and", "max", "min", "or", "prod", "sum"))
+
+
+def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    # The partitioner may put collectives anywhere, unless there is nothing left to partition.
+    one_device = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu" or not one_device:
+        return function(*arguments)
+    jitted = jax.jit(function)
+    safe = _is_safe(jitted.trace(*arguments).jaxpr.jaxpr)
+    outputs = jitted(*arguments)
+    if not safe:
+        return outputs
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+
+def _is_safe(jaxpr: Any) -> bool:
+    return all(
+        _is_safe_equation(equation) and all(map(_is_safe, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def _is_safe_equation(equation: Any) -> bool:
+    name = equation.primitive.name
+    shapes = [variable.aval.shape for variable in equation.invars]
+    if name in _REDUCTIONS:
+        return math.prod(shapes[0]) < _LIBRARY_REDUCTION
+    if name == "dot_general":
+        (contracted, _), (batched, _) = equation.params["dimension_numbers"]
+        ranks = sorted(map(len, shapes))
+        one_dtype = len({v.aval.dtype for v in (*equation.invars, *equation.outvars)}) == 1
+        is_float = equation.outvars[0].aval.dtype in ("float32", "float64")
+        return (
+            ranks in ([1, 1], [1, 2])
+            and len(contracted) == 1
+            and not batched
+            and one_dtype
+            and is_float
+        )
+    return name in _SAFE

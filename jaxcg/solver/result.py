@@ -1,0 +1,180 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. The numbers are SciPy's, where SciPy has one."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    PRECISION_LIMIT = 2
+    NOT_FINITE = 3
+    EVALUATION_LIMIT = 4
+    SEARCH_FAILED = 5
+    UNBOUNDED = 6
+    INVALID_SETTING = 7
+    STOPPED = 99
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "Still running.",
+    Status.CONVERGED: "Converged.",
+    Status.ITERATION_LIMIT: "Reached the iteration limit. Raise maxiter, or start again from x.",
+    Status.PRECISION_LIMIT: (
+        "Rounding error or a kink in f stops progress before the tolerance is met. Loosen gtol or "
+        "leave it out, use float64, or rescale the variables."
+    ),
+    Status.NOT_FINITE: (
+        "f or its gradient is not finite at x0, or after a step of fixed size. Check f and "
+        "jax.grad(f) at x0; with no search, shorten the step."
+    ),
+    Status.EVALUATION_LIMIT: "Reached the evaluation limit. Raise maxfev, or start again from x.",
+    Status.SEARCH_FAILED: (
+        "f does not fall where its gradient says that it should. Check the gradient (jac, or a "
+        "custom derivative), and that any preconditioner is positive definite. If f is not finite "
+        "just beyond x, use bounds."
+    ),
+    Status.UNBOUNDED: "f seems to fall without limit. Check its sign, or add bounds or a penalty.",
+    Status.INVALID_SETTING: (
+        "A traced setting is out of range, or a lower bound is above its upper. Pass the same "
+        "values outside jit and vmap to have them named."
+    ),
+    Status.STOPPED: "The callback raised StopIteration. Start again from x to go on.",
+}
+
+
+class History(NamedTuple):
+    """Entry i is iteration i + 1: f and the gradient's norm after it, and its α and β.
+
+    Past `nit`, `fun` and `grad_norm` repeat their last values, and `step` and `beta` are 0.
+    """
+
+    fun: Array
+    grad_norm: Array
+    step: Array
+    beta: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The end of a solve, or of many: in a batch, every array has the lanes' axes first.
+
+    Attributes:
+        x: The last accepted point or, after a failed search, the lowest seen. Shaped like x0.
+        fun, jac, aux: The value, the gradient and the auxiliary output at `x`.
+        nit: The iterations.
+        nfev: The evaluations of `fun`.
+        njev: Those among them that also took a gradient.
+        status: A `Status`, as an integer array.
+        history: A `History`, if one was asked for.
+    """
+
+    x: Any
+    fun: Array
+    jac: Any
+    nit: Array
+    nfev: Array
+    njev: Array
+    status: Array
+    aux: Any = None
+    history: History | None = None
+    _grid: tuple[tuple[str, tuple[Any, ...]], ...] = dataclasses.field(
+        default=(), metadata={"static": True}
+    )
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is `CONVERGED`."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """The status in words; for a batch, a line for each status. Read it outside `jit`."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("message is read on the host. Inside jit or vmap, use status.")
+        if np.ndim(self.status) == 0:
+            return Status(int(self.status)).message
+        return "\n".join(f"{count} lanes: {s.message}" for s, count in self._tally().items())
+
+    @property
+    def axes(self) -> dict[str, np.ndarray]:
+        """The names and values of a sweep's axes, in order."""
+        return {name: np.array(values) for name, values in self._grid}
+
+    def best(self) -> "Result":
+        """The lane with the lowest finite value among the successes, or else among all."""
+        lanes = jnp.shape(self.status)
+        if not lanes:
+            return self
+        if 0 in lanes:
+            raise ValueError("This batch has no lanes, so it has no best one.")
+        finite = jnp.isfinite(self.fun)
+        winners = finite & self.success
+        eligible = jnp.where(jnp.any(winners), winners, finite)
+        index = jnp.unravel_index(jnp.argmin(jnp.where(eligible, self.fun, jnp.inf)), lanes)
+        pick = lambda leaf: leaf[index] if isinstance(leaf, jax.Array | np.ndarray) else leaf
+        return jax.tree.map(pick, dataclasses.replace(self, _grid=()))
+
+    def _tally(self) -> dict[Status, int]:
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        return {Status(code): int(count) for code, count in zip(codes, counts, strict=True)}
+
+    def __repr__(self) -> str:
+        status = self.status
+        known = isinstance(status, jax.Array) and not isinstance(status, jax.core.Tracer)
+        if not (isinstance(status, np.ndarray) or (known and _is_local(status))):
+            return f"Result(status={status!r}, fun={self.fun!r})"
+        rows = self._batch_rows() if status.ndim else self._rows()
+        return "\n".join(["Result", *(f"{name:>10}: {value}" for name, value in rows.items())])
+
+    def _rows(self) -> dict[str, Any]:
+        return {
+            "success": bool(self.success),
+            "status": f"{int(self.status)} ({Status(int(self.status)).name})",
+            "message": self.message,
+            "fun": _brief(self.fun),
+            "x": _brief(self.x),
+            "jac": _brief(self.jac),
+            **{name: int(getattr(self, name)) for name in ("nit", "nfev", "njev")},
+        }
+
+    def _batch_rows(self) -> dict[str, Any]:
+        names = [f"{name}: {len(values)}" for name, values in self._grid]
+        rows = {"lanes": " × ".join(names or map(str, self.status.shape))}
+        if self.status.size:
+            tally = (f"{count} {status.name}" for status, count in self._tally().items())
+            nit = np.asarray(self.nit)
+            rows["status"] = ", ".join(tally)
+            rows["best fun"] = _brief(jax.device_get(self).best().fun)
+            rows["nit"] = f"{nit.min()} to {nit.max()}, median {np.median(nit):g}"
+        return rows
+
+
+def _is_local(array: Any) -> bool:
+    return array.is_fully_addressable or array.is_fully_replicated
+
+
+def _brief(tree: Any) -> str:
+    """One line: a few numbers of an array, or the size of a tree."""
+    if isinstance(tree, jax.core.Tracer):
+        return repr(tree)
+    if isinstance(tree, np.ndarray) or (isinstance(tree, jax.Array) and _is_local(tree)):
+        text = np.array2string(np.asarray(tree), threshold=6, edgeitems=2, precision=8)
+        return " ".join(text.split())
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "size")]
+    return f"{type(tree).__name__} of {len(arrays)} arrays, {sum(a.size for a in arrays)} numbers"

@@ -1,0 +1,297 @@
+"""A whole solve, as pure stages on a state. `loop` runs them on the device, SciPy's front from Python.
+
+A solve is a few rounds. Each starts afresh along −Pg, and iterates until it converges, meets a
+limit or stalls. A stall is reviewed, and leads to another round while rounds still help.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg.methods import Method
+from jaxcg.rules import preconditioners, settings, vectors
+from jaxcg.rules.steps import line
+from jaxcg.rules.vectors import Vector
+from jaxcg.solver import stopping
+from jaxcg.solver.bounds import Box
+from jaxcg.solver.course import Heading, Move, Pilot, Point
+from jaxcg.solver.objective import Objective
+from jaxcg.solver.result import History, Status
+from jaxcg.solver.space import Space
+from jaxcg.solver.walk import Attempt, Noise, Walk, wide
+
+MOST = 2**31 - 100  # counts are int32, with room for the last search
+
+
+class Tally(NamedTuple):
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    history: History | None
+    next_report: Array | None  # the iteration after which the host wants to hear again
+
+
+class Rest(NamedTuple):
+    """The state between rounds."""
+
+    point: Point
+    tally: Tally
+    noise: Noise
+    extent: Array
+    fruitless: Array  # rounds in a row that did not help
+    lowest: tuple[Array, Array]  # f and the mean gradient, at the end of any round
+    only: Vector | None  # the variables that the next round moves first
+
+
+class State(NamedTuple):
+    """The state between iterations."""
+
+    point: Point
+    tally: Tally
+    noise: Noise
+    heading: Heading
+    watch: stopping.Watch
+
+
+def status_of(*cases: tuple[Any, Status], otherwise: Any = Status.RUNNING) -> Array:
+    """The status of the first case that holds."""
+    default = int(otherwise) if isinstance(otherwise, Status) else otherwise
+    return line.verdict(*((holds, int(status)) for holds, status in cases), otherwise=default)
+
+
+def failure_of(verdict: Array) -> list[tuple[Array, Status]]:
+    return [
+        (verdict == line.STALLED, Status.PRECISION_LIMIT),
+        (verdict == line.BLOCKED, Status.SEARCH_FAILED),
+        (verdict == line.UNBOUNDED, Status.UNBOUNDED),
+        (verdict == line.NOT_FINITE, Status.NOT_FINITE),
+    ]
+
+
+def is_finite(point: Point) -> Array:
+    broken = lambda x, g: (~(jnp.isfinite(x) & jnp.isfinite(g))).astype(x.dtype)
+    return jnp.isfinite(point.f) & (vectors.total(broken, point.x, point.g) == 0)
+
+
+def fitted(method: Method, space: Space, n: int) -> Method:
+    """`method` with its numbers in the working dtype, and its memory chosen."""
+
+    def cast(node: Any) -> Any:
+        return (
+            node
+            if isinstance(node, jax.tree_util.Partial)
+            else jnp.asarray(node).astype(space.dtype)
+        )
+
+    method = jax.tree.map(cast, method, is_leaf=lambda n: isinstance(n, jax.tree_util.Partial))
+    if isinstance(method.preconditioner, preconditioners.BySize):
+        from jaxcg.methods import auto
+
+        if isinstance(picked := method.preconditioner.pick(n), preconditioners.Diagonal):
+            return fitted(auto(0), space, n)
+        return settings.replace(method, preconditioner=picked)
+    return method
+
+
+def _static(default: Any = dataclasses.MISSING) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solve:
+    """Everything about a solve but its start. `report(point, tally)` returns `next_report`."""
+
+    objective: Objective
+    method: Method
+    box: Box | None
+    gtol: Array | None
+    maxiter: Array
+    maxfev: Array | None
+    valid: Array
+    report: Callable[[Point, Tally], Array] | None
+    space: Space = _static()
+    norm: float = _static(jnp.inf)
+    history: int = _static(0)
+
+    @property
+    def pilot(self) -> Pilot:
+        return Pilot(self.method, self.box, self.objective.preconditioner, self.objective.hessian)
+
+    def walk(self, state: State) -> Walk:
+        course = state.heading.course
+        rule = self.method.step
+        return Walk(rule, self.space, self.box, state.point, course.d, course.slope, state.noise)
+
+    def open(self, point: Point) -> Rest:
+        """Take in the evaluation at the start."""
+        status = status_of(
+            (~self.valid, Status.INVALID_SETTING), (~is_finite(point), Status.NOT_FINITE)
+        )
+        zero, one = jnp.zeros((), jnp.int32), jnp.ones((), jnp.int32)
+        history = None
+        if self.history:
+            zeros = jnp.zeros(self.history, self.space.dtype)
+            history = History(jnp.zeros(self.history, point.f.dtype), zeros, zeros, zeros)
+        tally = Tally(status, zero, one, one, history, None if self.report is None else one)
+        only = None
+        if self.gtol is None:
+            only = vectors.each(lambda x: jnp.ones_like(x, bool), point.x)
+        extent = stopping.extent_of(point.x)
+        lowest = point.f, vectors.total(jnp.abs, self._projected(point))
+        return Rest(point, tally, Noise.at(point.f, self.space), extent, zero, lowest, only)
+
+    def begin(self, rest: Rest) -> State:
+        """Start a round."""
+        heading = self.pilot.begin(rest.point, rest.only)
+        tally = self._count(rest.tally, *[self._curvatures] * 2)
+        indefinite = ~(heading.course.g_g >= 0)
+        status = self._status(rest.point, heading, tally, [(indefinite, Status.SEARCH_FAILED)])
+        watch = stopping.Watch.start(rest.point.f, heading.g_mean, rest.extent)
+        return State(rest.point, tally._replace(status=status), rest.noise, heading, watch)
+
+    def budget(self, state: State) -> Any:
+        """The evaluations with a gradient that this iteration's walk may take."""
+        if self.maxfev is None:
+            return MOST
+        return self.maxfev - state.tally.nfev - self._probes - self._curvatures
+
+    def advance(self, state: State, start: Attempt, attempt: Attempt) -> State:
+        """End an iteration whose walk led from `start` to `attempt`."""
+        point, moved = attempt.point, attempt.step != 0
+        gradients = attempt.count + self._curvatures
+        free_gradients = self._probes * (self.objective.fun is None)
+        tally = self._count(state.tally, gradients + self._probes, gradients + free_gradients)
+        tally = tally._replace(nit=jnp.where(moved, tally.nit + 1, tally.nit))
+        move = Move(attempt.step, attempt.g_d, tally.nit)
+        heading = self.pilot.turn(state.heading.course, state.point, point, move)
+
+        watch, stalled = state.watch, jnp.asarray(False)
+        if getattr(self.method.step, "constant", None) is None:  # f is meant to fall
+            watch = watch.after_values(point.f, heading.g_mean)
+            stalled |= watch.idle > 10 + tally.nit // 10
+        if self.gtol is None:
+            watch = watch.after_move(self.space, state.point.x, point.x)
+            collapse = float(jnp.finfo(self.space.dtype).eps) ** 0.75
+            stalled |= (watch.tiny >= 3) | (heading.g_mean < collapse * state.heading.g_mean)
+        trouble = [*failure_of(attempt.search.verdict), (stalled, Status.PRECISION_LIMIT)]
+        tally = tally._replace(status=self._status(point, heading, tally, trouble))
+
+        if tally.history is not None:
+            alpha = attempt.step * state.heading.course.c
+            row = (point.f, self._norm(point), alpha, state.heading.beta)
+            index = jnp.where(moved, tally.nit - 1, self.history)
+            columns = zip(tally.history, row, strict=True)
+            tally = tally._replace(
+                history=History(*(c.at[index].set(v, mode="drop") for c, v in columns))
+            )
+        if self.report is not None:
+            tally = self._reported(point, tally, moved)
+        noise = self.walk(state).noise_after(attempt, start)
+        return State(point, tally, noise, heading, watch)
+
+    def review(self, rest: Rest, state: State) -> Rest:
+        """End a round: if it stalled, call that success, or go on, or give up."""
+        point, tally, only = state.point, state.tally, rest.only
+        stalled = (tally.status == Status.PRECISION_LIMIT.value) | (
+            tally.status == Status.SEARCH_FAILED.value
+        )
+        g = self._projected(point)
+        f, g_sum = wide(point.f, self.space), vectors.total(jnp.abs, g)
+        lowest_f = wide(rest.lowest[0], self.space)
+        helped = (Noise.at(point.f, self.space).ceiling < lowest_f) | (g_sum < rest.lowest[1] / 2)
+        fruitless = jnp.where(helped, 0, rest.fruitless + 1)
+        again = stalled & (fruitless < 1)
+        verdicts = []
+        if self.gtol is None:
+            left = MOST if self.maxfev is None else self.maxfev - tally.nfev
+            budget = jnp.where(stalled, left, 0)
+            audit = stopping.audit(
+                self.objective.evaluate, point, g, state.watch.extent, self.space, self.box, budget
+            )
+            tally = self._count(tally, audit.count, audit.count)
+            again = stalled & (fruitless < jnp.where(audit.near_floor, 1, 3))
+            verdicts = [(audit.at_floor | (audit.near_floor & ~again), Status.CONVERGED)]
+            behind = vectors.each(lambda g, change: jnp.abs(g) > change, g, audit.change)
+            everything = (vectors.total(lambda b: b.astype(jnp.int32), behind) == 0) | (
+                fruitless == 1
+            )
+            only = vectors.each(lambda behind: behind | everything, behind)
+        status = status_of(*verdicts, (again, Status.RUNNING), otherwise=tally.status)
+        lowest = jnp.minimum(point.f, rest.lowest[0]), jnp.minimum(g_sum, rest.lowest[1])
+        tally = tally._replace(status=status)
+        return Rest(point, tally, state.noise, state.watch.extent, fruitless, lowest, only)
+
+    def close(self, x0: Vector, rest: Rest) -> tuple[Point, Tally]:
+        """The end: a stall at the edge of the dtype's range is no minimum."""
+        point, tally = rest.point, rest.tally
+        edge = float(jnp.finfo(self.space.dtype).max) ** 0.5
+        far = vectors.largest(point.x) > jnp.maximum(edge, 1e3 * vectors.largest(x0))
+        far |= point.f < -float(jnp.finfo(point.f.dtype).max) / 16
+        doubtful = [
+            Status.PRECISION_LIMIT,
+            Status.SEARCH_FAILED,
+            *[Status.CONVERGED] * (self.gtol is None),
+        ]
+        far &= (tally.nit > 0) & jnp.isin(tally.status, jnp.array([*map(int, doubtful)], jnp.int32))
+        tally = tally._replace(status=status_of((far, Status.UNBOUNDED), otherwise=tally.status))
+        if (history := tally.history) is not None:
+            past = jnp.arange(self.history, dtype=jnp.int32) >= tally.nit
+            fun = jnp.where(past, point.f, history.fun)
+            grad_norm = jnp.where(past, self._norm(point), history.grad_norm)
+            tally = tally._replace(history=history._replace(fun=fun, grad_norm=grad_norm))
+        return point, tally
+
+    @property
+    def _probes(self) -> int:
+        return int(getattr(self.method.step, "first", None) == "parabola")
+
+    @property
+    def _curvatures(self) -> int:
+        return int(getattr(self.method.step, "hessian", False))
+
+    def _count(self, tally: Tally, values: Any, gradients: Any) -> Tally:
+        return tally._replace(nfev=tally.nfev + values, njev=tally.njev + gradients)
+
+    def _projected(self, point: Point) -> Vector:
+        return vectors.masked(self.pilot.free(point), point.g)
+
+    def _norm(self, point: Point) -> Array:
+        return self.space.norm(self._projected(point), self.norm)
+
+    def _status(self, point: Point, heading: Heading, tally: Tally, trouble: list[Any]) -> Array:
+        gtol = 0 if self.gtol is None else self.gtol
+        # The mean is free, and rules out most iterations before the norm is taken.
+        converged = lax.cond(
+            heading.g_mean > 1.01 * gtol,
+            lambda: jnp.asarray(False),
+            lambda: self._norm(point) <= gtol,
+        )
+        course = heading.course
+        slope = -course.slope if self.pilot.searches else jnp.abs(course.slope)
+        lost = ~((slope > 0) & (slope < jnp.inf) & (course.g_g > 0))
+        needed = 2 + self._probes + self._curvatures
+        return status_of(
+            (converged, Status.CONVERGED),
+            *trouble,
+            (lost, Status.PRECISION_LIMIT),
+            (tally.nit >= self.maxiter, Status.ITERATION_LIMIT),
+            (
+                tally.nfev + needed > (MOST if self.maxfev is None else self.maxfev),
+                Status.EVALUATION_LIMIT,
+            ),
+        )
+
+    def _reported(self, point: Point, tally: Tally, moved: Array) -> Tally:
+        report, due = self.report, tally.next_report
+        assert report is not None and due is not None
+        due = lax.cond(moved & (tally.nit >= due), lambda: report(point, tally), lambda: due)
+        stop = (due < 0) & (tally.status != Status.CONVERGED.value)
+        return tally._replace(
+            status=status_of((stop, Status.STOPPED), otherwise=tally.status), next_report=due
+        )

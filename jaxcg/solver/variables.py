@@ -1,0 +1,159 @@
+"""Which leaves of a user's tree are variables, and how trees shaped like it are read."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg.solver.bounds import Bounds
+
+_ARRAYS = (jax.Array, np.ndarray, jax.ShapeDtypeStruct)
+
+
+class Variables(NamedTuple):
+    """A tree, split. `rest` is its leaves, with None in each variable's place."""
+
+    arrays: list[Any]
+    rest: list[Any]
+    tree: Any
+
+    @classmethod
+    def of(cls, x0: Any) -> "Variables":
+        leaves, tree = jax.tree.flatten(x0)
+        if not any(isinstance(leaf, _ARRAYS) and _is_inexact(leaf) for leaf in leaves):
+            leaves, tree = jax.tree.flatten(with_floats(x0))
+        rest = [None if _is_inexact(leaf) else leaf for leaf in leaves]
+        arrays = [leaf for leaf, other in zip(leaves, rest, strict=True) if other is None]
+        if not any(array.size for array in arrays):
+            raise ValueError(
+                f"x0 holds no numbers to vary. Give it an array of floats, not {x0!r}."
+            )
+        return cls(arrays, rest, tree)
+
+    def join(self, arrays: Iterable[Any], *, others: bool = True) -> Any:
+        """The tree with these variables. Without `others`, every other leaf is None."""
+        new = iter(arrays)
+        leaves = (next(new) if leaf is None else leaf if others else None for leaf in self.rest)
+        return self.tree.unflatten(leaves)
+
+    def pick(self, like: Any, name: str) -> list[Any]:
+        """The variables' entries of a tree that is shaped like x0."""
+        try:
+            entries = self.tree.flatten_up_to(like)
+        except (ValueError, TypeError) as error:
+            raise TypeError(f"{name} must return a tree shaped like x0. {error}") from None
+        pairs = zip(entries, self.rest, strict=True)
+        picked = [jnp.asarray(entry) for entry, other in pairs if other is None]
+        for entry, array in zip(picked, self.arrays, strict=True):
+            if entry.shape != array.shape:
+                raise TypeError(f"{name} returned shape {entry.shape} where x0 has {array.shape}.")
+        return picked
+
+    def bounds(self, bounds: Any) -> tuple[list[Any], list[Any]]:
+        """The lower and the upper bound of each variable array, checked."""
+        if hasattr(bounds, "lb") and hasattr(
+            bounds, "ub"
+        ):  # SciPy's, whose scalars have shape (1,)
+            bounds = Bounds(
+                *(b.item() if b.size == 1 else b for b in map(np.asarray, (bounds.lb, bounds.ub)))
+            )
+        if not isinstance(bounds, Bounds):
+            raise TypeError(
+                "bounds must be jaxcg.Bounds(lower, upper), since a bare sequence could be either "
+                "that or SciPy's pairs. For a list of pairs, write Bounds(*zip(*pairs))."
+            )
+        if any(jnp.issubdtype(array.dtype, jnp.complexfloating) for array in self.arrays):
+            raise ValueError(
+                "Complex variables have no order, so they cannot have bounds. Use a real array "
+                "for each of the two parts."
+            )
+        lower, upper = self._side(bounds.lower, -np.inf), self._side(bounds.upper, np.inf)
+        for low, high in zip(lower, upper, strict=True):
+            if not (isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer)):
+                low, high = np.asarray(low, float), np.asarray(high, float)
+                if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
+                    raise ValueError(
+                        f"Bounds needs lower <= upper and no NaN, but got {low} and {high}. "
+                        "For no bound, use None, -inf below or inf above."
+                    )
+        return lower, upper
+
+    def _side(self, bound: Any, absent: float) -> list[Any]:
+        entries = _spread(bound, self.join(self.arrays))
+        entries = [entry for entry, other in zip(entries, self.rest, strict=True) if other is None]
+        side = [_as_bound(entry, absent) for entry in entries]
+        for entry, array in zip(side, self.arrays, strict=True):
+            sizes = zip(np.shape(entry)[::-1], array.shape[::-1], strict=False)
+            if np.ndim(entry) > array.ndim or any(own not in (1, size) for own, size in sizes):
+                raise ValueError(
+                    f"A bound has shape {np.shape(entry)} where x0 has {array.shape}. Each bound "
+                    "must be a scalar or shaped like x0."
+                )
+        return [
+            e if np.ndim(e) in (0, a.ndim) else e.reshape((1,) * (a.ndim - e.ndim) + e.shape)
+            for e, a in zip(side, self.arrays, strict=True)
+        ]
+
+
+def _is_inexact(leaf: Any) -> bool:
+    return isinstance(leaf, (*_ARRAYS, np.generic)) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def with_floats(x0: Any) -> Any:
+    """A tree that holds no float array, with its numbers, and its lists of them, as such arrays."""
+
+    def convert(node: Any) -> Any:
+        if isinstance(node, jax.Array) and jnp.issubdtype(node.dtype, jnp.integer):
+            return node.astype(float)
+        if isinstance(node, jax.Array) or not (_is_number(node) or _is_numbers(node)):
+            return node
+        array = np.asarray(node)
+        return array if array.dtype.kind in "fc" else array.astype(float)
+
+    return jax.tree.map(convert, x0, is_leaf=_is_numbers)
+
+
+def _is_number(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray):
+        return leaf.dtype.kind in "iu"
+    return isinstance(leaf, numbers.Number) and not isinstance(leaf, bool)
+
+
+def _is_numbers(node: Any) -> bool:
+    """Whether `node` is a list of numbers, or a rectangle of such lists."""
+    if type(node) not in (list, tuple) or not node:
+        return False
+    if all(isinstance(item, numbers.Number) for item in node):
+        return all(map(_is_number, node))
+    return all(map(_is_numbers, node)) and len({np.shape(item) for item in node}) == 1
+
+
+def _spread(bound: Any, node: Any) -> list[Any]:
+    """One entry of `bound` for each leaf of `node`. A scalar stands for all that is below it."""
+    if jax.tree_util.all_leaves([node]):
+        return [bound]
+    if bound is None or isinstance(bound, numbers.Number) or getattr(bound, "shape", None) == ():
+        return [bound] * len(jax.tree.leaves(node))
+    children, level = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+    try:
+        parts = level.flatten_up_to(bound)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"Each bound must be a scalar or shaped like x0. {error}") from None
+    return [entry for pair in zip(parts, children, strict=True) for entry in _spread(*pair)]
+
+
+def _as_bound(entry: Any, absent: float) -> Any:
+    if entry is None or isinstance(entry, numbers.Real):
+        return absent if entry is None else float(entry)
+    if isinstance(entry, jax.Array):
+        return entry
+    entry = jax.tree.map(lambda v: absent if v is None else v, entry, is_leaf=lambda v: v is None)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(entry)):
+        return jnp.asarray(entry)
+    try:
+        return np.asarray(entry, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"A bound must be a scalar or shaped like x0, not {entry!r}.") from None
