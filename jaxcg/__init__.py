@@ -1,7 +1,10 @@
 """Nonlinear conjugate gradient minimisation for JAX."""
 
 from jaxcg import directions, methods, preconditioners, restarts, steps
+from jaxcg.api.batch import minimize_batch, sweep
 from jaxcg.api.minimize import minimize
+from jaxcg.api.optax import nonlinear_cg, scale_by_cg
+from jaxcg.api.scipy import scipy_method
 from jaxcg.methods import Method
 from jaxcg.solver.bounds import Bounds
 from jaxcg.solver.result import Result, Status
@@ -14,7 +17,12 @@ __all__ = [
     "directions",
     "methods",
     "minimize",
+    "minimize_batch",
+    "nonlinear_cg",
     "preconditioners",
     "restarts",
+    "scale_by_cg",
+    "scipy_method",
     "steps",
+    "sweep",
 ]

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxcg.rules import directions, preconditioners, restarts
-from jaxcg.rules.settings import Scalar, as_rule, choose, part, settings
+from jaxcg.rules.settings import Scalar, as_rule, choose, part, replace, settings
 from jaxcg.rules.steps import formulas, wolfe
 from jaxcg.rules.steps.line import Step
 
@@ -74,6 +74,13 @@ def auto(memory: int | None = None) -> Method:
     learned = preconditioners.BySize() if memory is None else preconditioners.LimitedMemory(memory)
     step = wolfe.StrongWolfe(1e-4, 0.9, approximate=True, first="unit")
     return Method(directions.DK(), step, restarts.Uphill(), learned)
+
+
+def for_size(method: Method, n: int) -> Method:
+    """`method`, with any memory that was left open chosen for n variables."""
+    if not isinstance(method.preconditioner, preconditioners.BySize):
+        return method
+    return replace(method, preconditioner=method.preconditioner.pick(n))
 
 
 def cg() -> Method:
@@ -157,7 +164,7 @@ def _classical(name: str) -> Callable[..., Method]:
     search = [inspect.Parameter(k, kind, default=v) for k, v in (("sigma", 0.1), ("delta", 1e-4))]
     signature = inspect.Signature([*inspect.signature(rule).parameters.values(), *search])
 
-    def factory(*args: Any, **kwargs: Any) -> Method:
+    def make(*args: Any, **kwargs: Any) -> Method:
         try:
             bound = signature.bind(*args, **kwargs)
         except TypeError as error:
@@ -166,10 +173,10 @@ def _classical(name: str) -> Callable[..., Method]:
         *own, sigma, delta = bound.args
         return Method(rule(*own), _strong_wolfe(delta, sigma))
 
-    factory.__dict__.update(__signature__=signature)
-    factory.__name__ = factory.__qualname__ = _identifier(name)
-    factory.__doc__ = f"{inspect.getdoc(rule)}\n\nUnder strong Wolfe, with the uphill restart."
-    return factory
+    make.__dict__.update(__signature__=signature)
+    make.__name__ = make.__qualname__ = _identifier(name)
+    make.__doc__ = f"{inspect.getdoc(rule)}\n\nUnder strong Wolfe, with the uphill restart."
+    return make
 
 
 def _identifier(name: str) -> str:
@@ -210,7 +217,11 @@ def names() -> tuple[str, ...]:
 
 def get(name: str, /, *args: Any, **kwargs: Any) -> Method:
     """The method called `name`, in any letter case, with these settings: `get("dl+", t=0.2)`."""
-    return _FACTORIES[choose("method", name, _NAMES)](*args, **kwargs)
+    return factory(name)(*args, **kwargs)
+
+
+def factory(name: str) -> Callable[..., Method]:
+    return _FACTORIES[choose("method", name, _NAMES)]
 
 
 _by_name = functools.lru_cache(maxsize=128)(get)

@@ -11,8 +11,8 @@ import jax
 from jaxcg.api import options
 from jaxcg.api.progress import Listener, report
 from jaxcg.methods import Method
-from jaxcg.rules.steps.formulas import Formula
 from jaxcg.solver import plan, staging
+from jaxcg.solver.given import Given, Recipe
 from jaxcg.solver.result import Result
 from jaxcg.solver.variables import Variables
 
@@ -69,22 +69,63 @@ def minimize(
     Returns:
         A `Result`. Numerical trouble is a status there, and never raises.
     """
+    variables = Variables.of(x0)
+    call = prepare(
+        fun,
+        variables,
+        args,
+        method=method,
+        jac=jac,
+        has_aux=has_aux,
+        gtol=gtol,
+        norm=norm,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        bounds=bounds,
+        preconditioner=preconditioner,
+        history=history,
+    )
+    run, constants = call.compiled(report)
+    if callback is None and not progress:
+        return as_trees(variables, run(constants, call.inputs))
+
+    if callback is not None:
+        options.function("callback", callback, "of a Result")
+    # The host cannot see a traced leaf that is no variable, so the callback gets a placeholder.
+    rest = ["<traced>" if isinstance(leaf, jax.core.Tracer) else leaf for leaf in variables.rest]
+    finish = functools.partial(as_trees, Variables([], rest, variables.tree))
+    listener = Listener(callback, progress, finish)
+    inputs = call.inputs._replace(listener=listener.number)
+    return as_trees(variables, listener.attend(lambda: run(constants, inputs)))
+
+
+def prepare(
+    fun: Any,
+    variables: Variables,
+    args: Any,
+    *,
+    method: Any = "auto",
+    jac: Any = None,
+    has_aux: bool = False,
+    gtol: Any = None,
+    norm: float = math.inf,
+    maxiter: Any = None,
+    maxfev: Any = None,
+    bounds: Any = None,
+    preconditioner: Any = None,
+    history: int = 0,
+) -> plan.Call:
+    """Check `minimize`'s options, and sort them into those that shape the program and the rest."""
     options.function("fun", fun, "(x, *args) -> value")
     if preconditioner is not None:
         options.function("preconditioner", preconditioner, "(x, v, *args) -> v")
-    if callback is not None:
-        options.function("callback", callback, "of a Result")
-    method, settings, method_tree = options.single_method(method)
-    if bounds is not None and isinstance(method.step, Formula):
-        raise ValueError('bounds need a method with a search, such as "auto" or "cg".')
-    variables = Variables.of(x0)
-    args = args if type(args) is tuple else (args,)
+    if not isinstance(method, Recipe):
+        method = options.single_method(method)
     jac = options.gradient_source(jac)
-    flat = staging.Flat(plan.Functions(fun, jac, preconditioner, args, variables.rest))
+    flat = staging.Flat(Given(fun, jac, preconditioner, as_tuple(args), variables.rest, method))
     shape = plan.Shape(
         variables.tree,
         tuple(jax.typeof(array).update(weak_type=False) for array in variables.arrays),
-        method_tree,
         bool(has_aux),
         options.norm_order(norm),
         options.size("history", history, 0),
@@ -92,33 +133,19 @@ def minimize(
     inputs = plan.Inputs(
         variables.arrays,
         flat.data,
-        settings,
         None if bounds is None else variables.bounds(bounds),
         options.tolerance(gtol),
         options.limit("maxiter", maxiter, 0),
         options.limit("maxfev", maxfev, 1),
-        None,
     )
-    run, constants = staging.remembered(
-        flat, shape, lambda: plan.build(flat, variables, shape, report)
-    )
-    if callback is None and not progress:
-        return _as_trees(variables, run(constants, inputs))
-
-    # The host cannot see a traced leaf that is no variable, so the callback gets a placeholder.
-    rest = [_Unseen() if isinstance(leaf, jax.core.Tracer) else leaf for leaf in variables.rest]
-    listener = Listener(
-        callback, progress, functools.partial(_as_trees, Variables([], rest, variables.tree))
-    )
-    inputs = inputs._replace(listener=listener.number)
-    return _as_trees(variables, listener.attend(lambda: run(constants, inputs)))
+    return plan.Call(flat, variables, shape, inputs)
 
 
-class _Unseen:
-    def __repr__(self) -> str:
-        return "<traced>"
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    return args if type(args) is tuple else (args,)
 
 
-def _as_trees(variables: Variables, result: Result) -> Result:
+def as_trees(variables: Variables, result: Result) -> Result:
+    """A result whose x and jac are lists of arrays, with those shaped like x0."""
     x, jac = variables.join(result.x), variables.join(result.jac, others=False)
     return dataclasses.replace(result, x=x, jac=jac)

@@ -4,7 +4,6 @@ import math
 import numbers
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcg import methods
@@ -13,15 +12,13 @@ from jaxcg.rules.settings import number
 from jaxcg.solver.solve import MOST
 
 
-def single_method(method: Any) -> tuple[Method, list[Any], Any]:
-    """The method, its leaves and its structure."""
+def single_method(method: Any) -> Method:
     method = methods.as_method(method)
-    leaves, tree = jax.tree.flatten(method)
     for rule in (method.direction, method.step, method.restart):
         for name, value in getattr(rule, "__dict__", {}).items():
             if getattr(value, "ndim", 0) and name in getattr(rule, "__dataclass_fields__", ()):
                 _scalar(name, value)
-    return method, leaves, tree
+    return method
 
 
 def tolerance(gtol: Any) -> Any:

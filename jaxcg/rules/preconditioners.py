@@ -47,8 +47,7 @@ class Diagonal:
     def update(self, state: Vector, s: Vector, y: Vector, s_y: Array, given: Given) -> Vector:
         if given:
             return state
-        y_py = vectors.total(lambda y, b: y * (y / b), y, state)
-        s_bs = vectors.total(lambda s, b: s * (s * b), s, state)
+        y_py, s_bs = vectors.totals(lambda s, y, b: (y * (y / b), s * (s * b)), s, y, state)
         usable = _normal(s_y) & _normal(y_py) & _normal(s_bs)
         over_s_y, over_s_bs = (1 / jnp.where(usable, v, 1) for v in (s_y, s_bs))
         info = jnp.finfo(s_y.dtype)

@@ -5,11 +5,13 @@ The arrays are never joined into one, so each keeps its sharding.
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxcg.rules import reductions
 
 Vector = tuple[Array, ...]
 
@@ -18,9 +20,15 @@ def each(function: Callable[..., Any], *vectors: Vector) -> Vector:
     return tuple(function(*blocks) for blocks in zip(*vectors, strict=True))
 
 
+def totals(function: Callable[..., Sequence[Array]], *vectors: Vector) -> list[Array]:
+    """The sums of an elementwise function's several results, in one pass."""
+    by_block = map(reductions.sums, each(function, *vectors))
+    return [functools.reduce(operator.add, parts) for parts in zip(*by_block, strict=True)]
+
+
 def total(function: Callable[..., Array], *vectors: Vector) -> Array:
     """The sum of an elementwise function."""
-    return functools.reduce(operator.add, map(jnp.sum, each(function, *vectors)))
+    return totals(lambda *blocks: [function(*blocks)], *vectors)[0]
 
 
 def dot(a: Vector, b: Vector) -> Array:
@@ -39,14 +47,15 @@ def masked(keep: Vector | None, v: Vector) -> Vector:
     return v if keep is None else each(lambda flags, block: jnp.where(flags, block, 0), keep, v)
 
 
-def largest(v: Vector) -> Array:
-    """‖v‖∞."""
-    return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(block), initial=0) for block in v))
+def largest(*vectors: Vector) -> list[Array]:
+    """‖v‖∞ of each vector, in one pass."""
+    by_block = (reductions.maxima([*map(jnp.abs, blocks)]) for blocks in zip(*vectors, strict=True))
+    return [functools.reduce(jnp.maximum, parts) for parts in zip(*by_block, strict=True)]
 
 
 def norm(v: Vector, order: float = 2) -> Array:
     """The p-norm, safe from overflow and underflow."""
-    top = largest(v)
+    [top] = largest(v)
     if order == jnp.inf:
         return top
     unit = jnp.where((top > 0) & jnp.isfinite(top), power_of_two(top), 1)
@@ -65,6 +74,6 @@ def power_of_two(value: Array) -> Array:
 
 
 def safe_scale(length: Array) -> Array:
-    """1 while the fourth power of `length` is well in range, else the power of two that undoes it."""
+    """1 while `length` to the fourth is well in range, else the power of two that undoes it."""
     limit = 2.0 ** (jnp.finfo(length.dtype).maxexp * 5 // 32)
     return jnp.where((length < limit) & (length > 1 / limit), 1, 1 / power_of_two(length))

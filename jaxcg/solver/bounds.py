@@ -52,5 +52,8 @@ class Box(NamedTuple):
 
     def free(self, x: Vector, g: Vector) -> Vector:
         """Where no bound holds the variable against its gradient."""
-        loose = lambda x, g, low, high: ((x > low) | (g < 0)) & ((x < high) | (g > 0))
+
+        def loose(x: Array, g: Array, low: Array, high: Array) -> Array:
+            return (((x > low) | (g < 0)) & ((x < high) | (g > 0))) | ~jnp.isfinite(g)
+
         return vectors.each(loose, x, g, self.lower, self.upper)

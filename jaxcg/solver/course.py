@@ -9,11 +9,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg.methods import Method
-from jaxcg.rules import preconditioners, restarts, vectors
+from jaxcg.rules import directions, preconditioners, restarts, vectors
 from jaxcg.rules.products import Products, over_or
 from jaxcg.rules.steps.formulas import Formula
 from jaxcg.rules.steps.line import Line
@@ -50,7 +51,8 @@ class Heading(NamedTuple):
     course: Course
     step: Array  # the first trial
     beta: Array
-    g_mean: Array  # a mean of the projected gradient's sizes, so no more than any of its norms
+    g_sum: Array  # the 1-norm of the projected gradient
+    excess: Array  # the sum of `Pilot.excess` over it
 
 
 class Move(NamedTuple):
@@ -69,6 +71,8 @@ class Pilot:
     box: Box | None = None
     preconditioner: Operator | None = None
     hessian: Operator | None = None
+    # The stopping test's elementwise term, which is summed in the same pass as the products.
+    excess: Callable[[Array], Array] = jnp.abs
 
     @property
     def searches(self) -> bool:
@@ -84,8 +88,9 @@ class Pilot:
     def begin(self, point: Point, only: Vector | None = None) -> Heading:
         """Head along −Pg with nothing remembered, moving `only` some variables if it is given."""
         free = self.free(point)
-        g = vectors.masked(only, vectors.masked(free, point.g))
-        steepest, extent = vectors.largest(g), vectors.largest(vectors.masked(only, point.x))
+        projected = vectors.masked(free, point.g)
+        g = vectors.masked(only, projected)
+        steepest, extent = vectors.largest(g, vectors.masked(only, point.x))
         one = jnp.ones_like(steepest)
         guess = _in_range(over_or(1, jnp.where(extent > 0, extent * FIRST, 1), steepest))
         given, learner = self._given(point.x), self.method.preconditioner
@@ -97,7 +102,8 @@ class Pilot:
             if given
             else vectors.scaled(c if self._plain else guess, g)
         )
-        g_g = vectors.dot(g, pg)
+        terms = lambda g, pg, whole: (g * pg, jnp.abs(whole), self.excess(whole))
+        g_g, g_sum, excess = vectors.totals(terms, g, pg, projected)
         d, slope = self._feasible(point, vectors.scaled(-one, pg), -g_g)
         state = restarts.initial_state(self.method.restart)
         course = Course(d, c, slope, g_g, g_g, jnp.zeros((), jnp.int32), state, learned)
@@ -113,8 +119,7 @@ class Pilot:
             preconditioned=not self._plain,
             curvature=functools.partial(self._curvature, point.x, d, c, scale / c),
         )
-        g_mean = self._mean(vectors.masked(free, point.g), c, g_g if only is None else None)
-        return Heading(course, self.method.step.propose(line) / c, 0 * one, g_mean)
+        return Heading(course, self.method.step.propose(line) / c, 0 * one, g_sum, excess)
 
     def turn(self, old: Course, before: Point, point: Point, move: Move) -> Heading:
         """The next heading, after `move` has led along `old` from `before` to `point`."""
@@ -140,20 +145,24 @@ class Pilot:
             return vectors.masked(free, given(v)) if given else vectors.scaled(old.c, v)
 
         pg = precondition(g)
-        raw = dict(g_g=vectors.dot(g, pg), g_d=g_d, d_y=d_y, g0_d=g0_d, d_d=old.d_d)
-        if isinstance(learner, preconditioners.LimitedMemory):
-            # Py = s saves a second pass through the memory.
-            py, g_y, y_y = vectors.masked(free, s), move.step * g_d, move.step * d_y
-            g_g0 = raw["g_g"] - g_y
-            raw.update(g_y=g_y, y_y=y_y, g_g0=g_g0, g0_g0=g_g0 - g_y + y_y)
-            raw.update(d_d=over_or(old.d_d, d_y, move.step))
+        memory = isinstance(learner, preconditioners.LimitedMemory)
+        py = vectors.masked(free, s) if memory else precondition(vectors.masked(free, y))
+
+        def terms(g: Array, g0: Array, y: Array, pg: Array, py: Array) -> list[Array]:
+            return [g * pg, y * pg, g0 * pg, y * py, jnp.abs(g), self.excess(g)]
+
+        g_g, g_y, g_g0, y_y, g_sum, excess = vectors.totals(terms, g, g0, y, pg, py)
+        d_d = old.d_d
+        if memory:  # Py = s
+            g_y, y_y, d_d = move.step * g_d, move.step * d_y, over_or(d_d, d_y, move.step)
+            g_g0 = g_g - g_y
+            g0_g0 = g_g0 - g_y + y_y
+        elif self._plain:
+            g0_g0, d_d = old.g_g, d_d if free is None else vectors.dot(d, d) / old.c
         else:
-            py = precondition(vectors.masked(free, y))
-            g0_g0 = old.g_g if self._plain else vectors.dot(g0, precondition(g0))
-            raw.update(g_y=vectors.dot(y, pg), y_y=vectors.dot(y, py))
-            raw.update(g_g0=vectors.dot(g0, pg), g0_g0=g0_g0)
-            if free is not None and self._plain:
-                raw.update(d_d=vectors.dot(d, d) / old.c)
+            g0_g0 = vectors.dot(g0, precondition(g0))
+        raw = dict(g_g=g_g, g_y=g_y, g_d=g_d, d_y=d_y, g0_g0=g0_g0, g0_d=g0_d)
+        raw.update(y_y=y_y, d_d=d_d, g_g0=g_g0)
 
         scale, unit = self._units(old.c, old.g_g)
         f, f0 = (value.astype(scale.dtype) * scale * scale for value in (point.f, before.f))
@@ -164,11 +173,15 @@ class Pilot:
         )
         beta, gamma, restart, restart_state = self._coefficients(p, old.restart)
 
-        c = old.c
+        c = rescale = jnp.ones_like(old.c)
         if self._plain:
-            c = vectors.safe_scale(jnp.sqrt(raw["g_g"]) / jnp.sqrt(old.c))
-        rescale = c / old.c
-        new = vectors.each(lambda pg, d: rescale * (beta * d - pg), pg, vectors.masked(free, d))
+            c = vectors.safe_scale(g_sum)
+            rescale = c / old.c
+        new = vectors.scaled(-rescale, pg)
+        if isinstance(beta, jax.Array):
+            new = vectors.each(
+                lambda new, d: new + rescale * beta * d, new, vectors.masked(free, d)
+            )
         if gamma is not None:
             new = vectors.each(lambda new, py: new + rescale * gamma * py, new, py)
         slope, d_d = _after(raw, beta, gamma)
@@ -196,25 +209,29 @@ class Pilot:
             curvature=functools.partial(self._curvature, point.x, new, c, scale / c),
         )
         return Heading(
-            course, self.method.step.propose(line) / c, beta, self._mean(g, c, course.g_g)
+            course, self.method.step.propose(line) / c, beta * jnp.ones_like(c), g_sum, excess
         )
 
     def _coefficients(self, p: Products, state: Any) -> tuple[Array, Array | None, Array, Any]:
         """β and γ after any restart, whether there was one, and the restart's state."""
+        memory = isinstance(self.method.preconditioner, preconditioners.LimitedMemory)
+        if memory and isinstance(self.method.direction, directions.DK):
+            return 0.0, None, jnp.asarray(False), state  # as Py = s, this β is zero
         answer = self.method.direction(p)
         terms = answer if isinstance(answer, tuple | list) else (answer,)
         terms = [jnp.asarray(term).astype(p.g_g.dtype) for term in terms]
         if len(terms) not in (1, 2) or any(term.shape for term in terms):
             raise TypeError(f"A direction rule must return a scalar β, or (β, γ); got {answer!r}.")
-        beta, gamma = (*terms, None)[:2]
+        beta, gamma = (*lax.optimization_barrier(terms), None)[:2]
         slope, d_d = _after(vars(p), beta, gamma)
         restart, state = restarts.ask(self.method.restart, p, slope, state)
         restart = restart | ~jnp.isfinite(slope) | (slope >= 0 if self.searches else slope == 0)
-        if isinstance(self.method.preconditioner, preconditioners.LimitedMemory):
+        if memory:
             restart |= p.d_y * p.alpha <= 0  # the pair was ignored, so Py is not s
         if self._plain or not self.searches:
             restart |= ~jnp.isfinite(d_d)
         beta, gamma = (None if t is None else jnp.where(restart, 0, t) for t in (beta, gamma))
+        beta, gamma = lax.optimization_barrier((beta, gamma))
         return beta, gamma, restart, state
 
     def _given(self, x: Vector) -> preconditioners.Given:
@@ -232,12 +249,6 @@ class Pilot:
             return d, slope
         d = vectors.masked(self.box.allows(point.x, d), d)
         return d, vectors.dot(point.g, d)
-
-    def _mean(self, g: Vector, c: Array, g_g: Array | None) -> Array:
-        n = float(vectors.size(g))
-        if self._plain and g_g is not None:
-            return jnp.sqrt(g_g / n) / jnp.sqrt(c)
-        return vectors.total(jnp.abs, g) / n
 
     def _curvature(
         self, x: Vector, d: Vector, c: Array, factor: Array, q: Operator | None

@@ -107,7 +107,7 @@ def _conjugate_gradients(
 ) -> Vector:
     """H⁻¹b by preconditioned linear CG, or NaN if that fails or H is singular along it."""
     eps = max(float(info.eps) for info in solve.space.formats)
-    unit = vectors.power_of_two(vectors.largest(b))
+    unit = vectors.power_of_two(*vectors.largest(b))
     given = b
     b = vectors.masked(free, vectors.scaled(1 / unit, b))
     b_b = vectors.dot(b, b)
@@ -140,7 +140,8 @@ def _conjugate_gradients(
     solved = vectors.norm(vectors.subtract(b, hu)) <= eps**0.3 * jnp.sqrt(b_b)
     # Along a symmetry, such as a rotation, the leftover gradient fakes a curvature of |g|/|x|.
     leftover = vectors.total(lambda g, u: jnp.abs(g * u), vectors.masked(free, point.g), u)
-    faked = leftover * (vectors.largest(u) / jnp.maximum(vectors.largest(point.x), 1))
+    u_top, x_top = vectors.largest(u, point.x)
+    faked = leftover * (u_top / jnp.maximum(x_top, 1))
     sound = solved & (jnp.abs(vectors.dot(u, hu)) >= 2 * faked)
     u = vectors.scaled(jnp.where(sound, unit, jnp.nan), u)
     return u if free is None else vectors.each(jnp.where, free, u, given)

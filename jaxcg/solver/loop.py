@@ -24,10 +24,9 @@ def _rounds(
     def one_round(rest: Rest) -> Rest:
         return solve.review(rest, iterate(solve, solve.begin(rest)))
 
-    x = x0 if solve.box is None else solve.box.project(x0)
-    x = jax.tree.map(lambda inside, given: jnp.where(solve.valid, inside, given), x, x0)
+    x = x0 if solve.box is None else _select(solve.valid, solve.box.project(x0), x0)
     rest = solve.open(solve.objective.evaluate(x))
-    return solve.close(x, lax.while_loop(is_running, one_round, rest))
+    return solve.close(x0, lax.while_loop(is_running, one_round, rest))
 
 
 def _by_iteration(solve: Solve, state: State) -> State:

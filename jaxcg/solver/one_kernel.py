@@ -13,17 +13,24 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
+from jaxcg.rules.reductions import on_one_cpu
+
 _LIBRARY_REDUCTION = 4096  # elements
-_SAFE = frozenset(
-    ["abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh", "broadcast_in_dim", "cbrt", "ceil", "clamp", "closed_call", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh", "custom_jvp_call", "custom_vjp_call", "div", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "erfc", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "reduce_precision", "rem", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "shift_right_logical", "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "tile", "transpose", "unstack", "while", "xor"]
-)
-_REDUCTIONS = frozenset(f"reduce_{kind}" for kind in ("and", "max", "min", "or", "prod", "sum"))
+_SAFE_NAMES = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
+    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vjp_call
+    div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow
+    iota is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier or pad
+    pow reduce_precision rem reshape rev round rsqrt scan select_n shift_right_logical sign sin sinh
+    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
+    xor
+"""
+_SAFE = frozenset(_SAFE_NAMES.split())
+_REDUCTIONS = {"reduce", *(f"reduce_{kind}" for kind in ("and", "max", "min", "or", "prod", "sum"))}
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
-    # The partitioner may put collectives anywhere, unless there is nothing left to partition.
-    one_device = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
-    if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu" or not one_device:
+    if jax.__version_info__ >= (0, 11) or not on_one_cpu():
         return function(*arguments)
     jitted = jax.jit(function)
     safe = _is_safe(jitted.trace(*arguments).jaxpr.jaxpr)

@@ -1,4 +1,4 @@
-"""A whole solve, as pure stages on a state. `loop` runs them on the device, SciPy's front from Python.
+"""A whole solve, as pure stages. `loop` runs them on the device, and SciPy's front from Python.
 
 A solve is a few rounds. Each starts afresh along −Pg, and iterates until it converges, meets a
 limit or stalls. A stall is reviewed, and leads to another round while rounds still help.
@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg import methods
 from jaxcg.methods import Method
-from jaxcg.rules import preconditioners, settings, vectors
+from jaxcg.rules import vectors
+from jaxcg.rules.settings import static
 from jaxcg.rules.steps import line
 from jaxcg.rules.vectors import Vector
 from jaxcg.solver import stopping
@@ -73,33 +75,9 @@ def failure_of(verdict: Array) -> list[tuple[Array, Status]]:
     ]
 
 
-def is_finite(point: Point) -> Array:
-    broken = lambda x, g: (~(jnp.isfinite(x) & jnp.isfinite(g))).astype(x.dtype)
-    return jnp.isfinite(point.f) & (vectors.total(broken, point.x, point.g) == 0)
-
-
 def fitted(method: Method, space: Space, n: int) -> Method:
-    """`method` with its numbers in the working dtype, and its memory chosen."""
-
-    def cast(node: Any) -> Any:
-        return (
-            node
-            if isinstance(node, jax.tree_util.Partial)
-            else jnp.asarray(node).astype(space.dtype)
-        )
-
-    method = jax.tree.map(cast, method, is_leaf=lambda n: isinstance(n, jax.tree_util.Partial))
-    if isinstance(method.preconditioner, preconditioners.BySize):
-        from jaxcg.methods import auto
-
-        if isinstance(picked := method.preconditioner.pick(n), preconditioners.Diagonal):
-            return fitted(auto(0), space, n)
-        return settings.replace(method, preconditioner=picked)
-    return method
-
-
-def _static(default: Any = dataclasses.MISSING) -> Any:
-    return dataclasses.field(default=default, metadata={"static": True})
+    """`method` with its memory chosen, and its numbers in the working dtype."""
+    return jax.tree.map(lambda v: jnp.asarray(v).astype(space.dtype), methods.for_size(method, n))
 
 
 @jax.tree_util.register_dataclass
@@ -115,13 +93,16 @@ class Solve:
     maxfev: Array | None
     valid: Array
     report: Callable[[Point, Tally], Array] | None
-    space: Space = _static()
-    norm: float = _static(jnp.inf)
-    history: int = _static(0)
+    space: Space = static()
+    norm: float = static(jnp.inf)
+    history: int = static(0)
 
     @property
     def pilot(self) -> Pilot:
-        return Pilot(self.method, self.box, self.objective.preconditioner, self.objective.hessian)
+        objective = self.objective
+        return Pilot(
+            self.method, self.box, objective.preconditioner, objective.hessian, self._excess
+        )
 
     def walk(self, state: State) -> Walk:
         course = state.heading.course
@@ -130,9 +111,9 @@ class Solve:
 
     def open(self, point: Point) -> Rest:
         """Take in the evaluation at the start."""
-        status = status_of(
-            (~self.valid, Status.INVALID_SETTING), (~is_finite(point), Status.NOT_FINITE)
-        )
+        extent = vectors.total(lambda x: jnp.abs(x) / float(vectors.size(point.x)), point.x)
+        finite = jnp.isfinite(point.f) & jnp.isfinite(extent)
+        status = status_of((~self.valid, Status.INVALID_SETTING), (~finite, Status.NOT_FINITE))
         zero, one = jnp.zeros((), jnp.int32), jnp.ones((), jnp.int32)
         history = None
         if self.history:
@@ -142,17 +123,19 @@ class Solve:
         only = None
         if self.gtol is None:
             only = vectors.each(lambda x: jnp.ones_like(x, bool), point.x)
-        extent = stopping.extent_of(point.x)
-        lowest = point.f, vectors.total(jnp.abs, self._projected(point))
+        extent, lowest = jnp.minimum(extent, 1), (point.f, jnp.full_like(extent, jnp.inf))
         return Rest(point, tally, Noise.at(point.f, self.space), extent, zero, lowest, only)
 
     def begin(self, rest: Rest) -> State:
         """Start a round."""
         heading = self.pilot.begin(rest.point, rest.only)
         tally = self._count(rest.tally, *[self._curvatures] * 2)
-        indefinite = ~(heading.course.g_g >= 0)
-        status = self._status(rest.point, heading, tally, [(indefinite, Status.SEARCH_FAILED)])
-        watch = stopping.Watch.start(rest.point.f, heading.g_mean, rest.extent)
+        trouble = [
+            (~jnp.isfinite(heading.g_sum), Status.NOT_FINITE),
+            (~(heading.course.g_g >= 0), Status.SEARCH_FAILED),
+        ]
+        status = self._status(rest.point, heading, tally, trouble)
+        watch = stopping.Watch.start(rest.point.f, heading.g_sum, rest.extent)
         return State(rest.point, tally._replace(status=status), rest.noise, heading, watch)
 
     def budget(self, state: State) -> Any:
@@ -173,12 +156,12 @@ class Solve:
 
         watch, stalled = state.watch, jnp.asarray(False)
         if getattr(self.method.step, "constant", None) is None:  # f is meant to fall
-            watch = watch.after_values(point.f, heading.g_mean)
+            watch = watch.after_values(point.f, heading.g_sum)
             stalled |= watch.idle > 10 + tally.nit // 10
         if self.gtol is None:
             watch = watch.after_move(self.space, state.point.x, point.x)
             collapse = float(jnp.finfo(self.space.dtype).eps) ** 0.75
-            stalled |= (watch.tiny >= 3) | (heading.g_mean < collapse * state.heading.g_mean)
+            stalled |= (watch.tiny >= 3) | (heading.g_sum < collapse * state.heading.g_sum)
         trouble = [*failure_of(attempt.search.verdict), (stalled, Status.PRECISION_LIMIT)]
         tally = tally._replace(status=self._status(point, heading, tally, trouble))
 
@@ -202,7 +185,7 @@ class Solve:
             tally.status == Status.SEARCH_FAILED.value
         )
         g = self._projected(point)
-        f, g_sum = wide(point.f, self.space), vectors.total(jnp.abs, g)
+        g_sum = state.heading.g_sum
         lowest_f = wide(rest.lowest[0], self.space)
         helped = (Noise.at(point.f, self.space).ceiling < lowest_f) | (g_sum < rest.lowest[1] / 2)
         fruitless = jnp.where(helped, 0, rest.fruitless + 1)
@@ -218,9 +201,7 @@ class Solve:
             again = stalled & (fruitless < jnp.where(audit.near_floor, 1, 3))
             verdicts = [(audit.at_floor | (audit.near_floor & ~again), Status.CONVERGED)]
             behind = vectors.each(lambda g, change: jnp.abs(g) > change, g, audit.change)
-            everything = (vectors.total(lambda b: b.astype(jnp.int32), behind) == 0) | (
-                fruitless == 1
-            )
+            everything = audit.each_within | (fruitless == 1)
             only = vectors.each(lambda behind: behind | everything, behind)
         status = status_of(*verdicts, (again, Status.RUNNING), otherwise=tally.status)
         lowest = jnp.minimum(point.f, rest.lowest[0]), jnp.minimum(g_sum, rest.lowest[1])
@@ -231,7 +212,8 @@ class Solve:
         """The end: a stall at the edge of the dtype's range is no minimum."""
         point, tally = rest.point, rest.tally
         edge = float(jnp.finfo(self.space.dtype).max) ** 0.5
-        far = vectors.largest(point.x) > jnp.maximum(edge, 1e3 * vectors.largest(x0))
+        extent, start = vectors.largest(point.x, x0)
+        far = extent > jnp.maximum(edge, 1e3 * start)
         far |= point.f < -float(jnp.finfo(point.f.dtype).max) / 16
         doubtful = [
             Status.PRECISION_LIMIT,
@@ -264,14 +246,18 @@ class Solve:
     def _norm(self, point: Point) -> Array:
         return self.space.norm(self._projected(point), self.norm)
 
-    def _status(self, point: Point, heading: Heading, tally: Tally, trouble: list[Any]) -> Array:
+    def _excess(self, g: Array) -> Array:
+        """A term whose sum over the gradient is at most 1 exactly when its norm is within gtol."""
         gtol = 0 if self.gtol is None else self.gtol
-        # The mean is free, and rules out most iterations before the norm is taken.
-        converged = lax.cond(
-            heading.g_mean > 1.01 * gtol,
-            lambda: jnp.asarray(False),
-            lambda: self._norm(point) <= gtol,
-        )
+        if self.norm == jnp.inf or self.gtol is None:
+            return jnp.where(jnp.abs(g) <= gtol, 0, jnp.full_like(g, 2))
+        power = int(self.norm) if self.norm % 1 == 0 else self.norm
+        return (jnp.abs(g) * jnp.where(g == 0, 0, 1 / gtol)) ** power
+
+    def _status(self, point: Point, heading: Heading, tally: Tally, trouble: list[Any]) -> Array:
+        converged = heading.excess <= 1
+        if self.space.has_complex and self.gtol is not None:  # that sum saw parts, not moduli
+            converged = self._norm(point) <= self.gtol
         course = heading.course
         slope = -course.slope if self.pilot.searches else jnp.abs(course.slope)
         lost = ~((slope > 0) & (slope < jnp.inf) & (course.g_g > 0))

@@ -5,11 +5,12 @@ the compiled program, and `vmap` and the derivative rule can see them.
 """
 
 import collections
+import contextlib
 import enum
 import threading
 import types
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -100,7 +101,7 @@ def remembered(flat: Flat, extra: Hashable, build: Callable[[], tuple[T, Any]]) 
     identity = flat.identity()
     if identity is None or jax.config.jax_disable_jit:
         return build()
-    key = (identity[0], extra, _configuration())
+    key = (identity[0], extra, _configuration(), jax.sharding.get_abstract_mesh())
     try:
         with _lock:
             _cache.move_to_end(key)
@@ -126,12 +127,29 @@ def _watch(function: Any, key: Hashable) -> Any:
         return function
 
 
-def _configuration() -> Hashable:
-    config = jax.config
-    return (
-        config.jax_enable_x64,
-        config.jax_default_matmul_precision,
-        config.jax_numpy_dtype_promotion,
-        config.jax_numpy_rank_promotion,
-        jax.sharding.get_abstract_mesh(),
-    )
+# JAX's settings that change a trace, and that a `with` block can set for one thread.
+_SETTINGS = (
+    "enable_x64",
+    "default_matmul_precision",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+)
+
+
+def _configuration(names: Sequence[str] = _SETTINGS) -> tuple[Any, ...]:
+    return tuple([getattr(jax.config, f"jax_{name}") for name in names])
+
+
+def thread_context() -> Callable[[], contextlib.AbstractContextManager[Any]]:
+    """A context manager that gives another thread the JAX settings of this one."""
+    names = (*_SETTINGS, "default_device", "debug_nans")
+    values = _configuration(names)
+
+    @contextlib.contextmanager
+    def context() -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for name, value in zip(names, values, strict=True):
+                stack.enter_context(getattr(jax, name)(value))
+            yield
+
+    return context

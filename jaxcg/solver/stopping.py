@@ -28,30 +28,26 @@ class Watch(NamedTuple):
     extent: Array  # the largest mean |x| so far, at most 1: the scale for a variable near 0
 
     @classmethod
-    def start(cls, f: Array, g_mean: Array, extent: Array) -> "Watch":
+    def start(cls, f: Array, g_sum: Array, extent: Array) -> "Watch":
         zero = jnp.zeros((), jnp.int32)
-        return cls(f, g_mean, zero, zero, extent)
+        return cls(f, g_sum, zero, zero, extent)
 
-    def after_values(self, f: Array, g_mean: Array) -> "Watch":
-        lower = (f < self.lowest_f) | (g_mean < self.lowest_g)
+    def after_values(self, f: Array, g_sum: Array) -> "Watch":
+        lower = (f < self.lowest_f) | (g_sum < self.lowest_g)
         return self._replace(
             lowest_f=jnp.minimum(f, self.lowest_f),
-            lowest_g=jnp.minimum(g_mean, self.lowest_g),
+            lowest_g=jnp.minimum(g_sum, self.lowest_g),
             idle=jnp.where(lower, 0, self.idle + 1),
         )
 
     def after_move(self, space: Space, x0: Vector, x: Vector) -> "Watch":
-        def moved(x0: Array, x: Array, eps: float) -> Array:
+        def terms(x0: Array, x: Array, eps: float) -> tuple[Array, Array]:
             least = max(2 * eps, _ENOUGH) * jnp.abs(x) + eps * self.extent
-            return (jnp.abs(x - x0) > least).astype(x.dtype)
+            return (jnp.abs(x - x0) > least).astype(x.dtype), jnp.abs(x)
 
-        still = vectors.total(moved, x0, x, _epsilons(space)) == 0
-        extent = jnp.maximum(self.extent, extent_of(x))
-        return self._replace(tiny=jnp.where(still, self.tiny + 1, 0), extent=extent)
-
-
-def extent_of(x: Vector) -> Array:
-    return jnp.minimum(vectors.total(jnp.abs, x) / float(vectors.size(x)), 1)
+        moved, x_sum = vectors.totals(terms, x0, x, _epsilons(space))
+        extent = jnp.maximum(self.extent, jnp.minimum(x_sum / float(vectors.size(x)), 1))
+        return self._replace(tiny=jnp.where(moved == 0, self.tiny + 1, 0), extent=extent)
 
 
 def _epsilons(space: Space) -> Vector:
@@ -64,6 +60,7 @@ class Audit(NamedTuple):
     count: Array  # evaluations
     change: Vector  # the largest seen, in each variable
     extent: Array
+    each_within: Array  # no entry of g exceeds its change
     at_floor: Array  # g is about what rounding x alone would cause
     near_floor: Array  # g is within eps^0.7 of that scale
 
@@ -86,7 +83,6 @@ def audit(
     eps = max(epsilons)
     near = eps**0.2
     tight = min(max(16 * eps, _ENOUGH) / eps**0.5, near)
-    g_sum = vectors.total(jnp.abs, g)
 
     def probe(state: Audit) -> Audit:
         def shake(index: int, x: Array, eps: float) -> Array:
@@ -103,18 +99,21 @@ def audit(
         y = vectors.masked(None if box is None else box.free(point.x, point.g), y)
         change = vectors.each(lambda old, y: jnp.maximum(old, jnp.abs(y)), state.change, y)
 
-        exceeds = lambda g, change: (jnp.abs(g) > change).astype(g.dtype)
-        each_within = vectors.total(exceeds, g, change) == 0
-        change_sum = vectors.total(jnp.abs, change)
+        def terms(g: Array, change: Array, y: Array, x: Array, x0: Array) -> list[Array]:
+            exceeds = (jnp.abs(g) > change).astype(g.dtype)
+            return [exceeds, change, *map(jnp.abs, (g, y, x - x0))]
+
+        behind, change_sum, g_sum, y_sum, s_sum = vectors.totals(terms, g, change, y, x, point.x)
+        each_within = behind == 0
         # Near x = 0, a large f is a sign of large terms, whose rounding |x| does not show.
-        s = vectors.subtract(x, point.x)
-        flatness = over_or(jnp.inf, vectors.total(jnp.abs, s), vectors.total(jnp.abs, y))
+        flatness = over_or(jnp.inf, s_sum, y_sum)
         level = jnp.abs(point.f).astype(space.dtype) / float(vectors.size(g))
         natural = jnp.minimum(jnp.sqrt(level * jnp.minimum(flatness, 1e30)), 1)
         return Audit(
             state.count + 1,
             change,
             jnp.maximum(state.extent, natural),
+            each_within,
             each_within & (g_sum <= tight * change_sum),
             each_within & (g_sum <= near * change_sum),
         )
@@ -124,12 +123,12 @@ def audit(
         return ~settled & (state.count < jnp.minimum(budget, _MAX_PROBES))
 
     no = jnp.asarray(False)
-    start = Audit(jnp.zeros((), jnp.int32), vectors.each(jnp.zeros_like, g), extent, no, no)
+    start = Audit(jnp.zeros((), jnp.int32), vectors.each(jnp.zeros_like, g), extent, no, no, no)
     return lax.while_loop(undecided, probe, start)
 
 
 def _scatter(like: Array, seed: Array) -> Array:
-    """Fixed numbers of either sign, of size 0.5 to 1, with no pattern that a Hessian could cancel."""
+    """Fixed numbers of either sign and of size 0.5 to 1, with no pattern to cancel out."""
     bits = jnp.zeros_like(like, jnp.uint32) + seed.astype(jnp.uint32)
     for axis in range(like.ndim):
         bits = bits * jnp.uint32(0x9E3779B1) + lax.broadcasted_iota(jnp.uint32, like.shape, axis)

@@ -65,6 +65,11 @@ class Walk:
     d: Vector
     slope: Array
     noise: Noise
+    per_slope: Array = dataclasses.field(init=False)
+
+    def __post_init__(self) -> None:
+        # One division, outside the search's loop.
+        self.__dict__.update(per_slope=1 / jnp.abs(self.slope))
 
     @property
     def probes(self) -> bool:
@@ -184,7 +189,7 @@ class Walk:
 
     def _normal(self, amount: Array) -> Array:
         """An amount of f, in the units that step rules see."""
-        return (amount / jnp.abs(self.slope).astype(amount.dtype)).astype(self.space.dtype)
+        return (amount * self.per_slope.astype(amount.dtype)).astype(self.space.dtype)
 
 
 FAR = 1e5

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcg.rules.products import over_or
 from jaxcg.rules.steps import line
@@ -52,7 +52,7 @@ def narrow(search: Search, trial: Trial, too_long: Array, count: Array, limits: 
     haste = jnp.exp2(count.astype(width.dtype) + 1)
     inside = _inside(low, _pick(closed, high, new), search.noise, haste, width > 0.66 * old.width)
     step = jnp.where(closed, inside, _beyond(old.low, new, haste))
-    step = jnp.minimum(step, limits.step)
+    step = lax.optimization_barrier(jnp.minimum(step, limits.step))
 
     spent = (count >= line.MAX_TRIALS) | (bracket.repeats >= 3)
     over = spent | ~((step > low.step) & (step < high.step))
@@ -87,6 +87,7 @@ def _inside(low: End, high: End, noise: Array, haste: Array, slow: Array) -> Arr
     values_are_noise = (jnp.abs(mean_slope) + jnp.abs(low.slope)) * width < noise
     fraction = jnp.where(values_are_noise, secant, fraction)
 
+    fraction = lax.optimization_barrier(fraction)
     modelled = finite & ~slow & (fraction > 0) & (fraction < 1)
     wide = high.step > 16 * low.step
     middle = jnp.where(wide, jnp.sqrt(low.step) * jnp.sqrt(high.step), low.step + width / 2)
