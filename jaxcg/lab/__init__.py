@@ -1,1 +1,6 @@
 """Test problems, suites, comparisons and plots for studying CG methods."""
+
+from jaxcg.lab import plots, problems, profiles, results, suites
+from jaxcg.lab._compare import Comparison, compare
+
+__all__ = ["Comparison", "compare", "plots", "problems", "profiles", "results", "suites"]

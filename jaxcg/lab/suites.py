@@ -30,7 +30,7 @@ class Suite:
         undefined: The paper's names for which no definition is known. They have no instances.
         gtol, norm, maxiter: The paper's stopping rule, as `jaxcg.minimize` takes it.
         method: The name of the method that the paper proposes.
-        rivals: The names of those it is compared with.
+        rivals: Those it is compared with, as `compare` takes them.
         note: Where the suite departs from the paper, or "".
     """
 
@@ -58,7 +58,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
         norm=math.inf,
         maxiter=10_000,
         method="ndcg",
-        rivals=("prp", "prp+"),
+        rivals=("ndcg(sigma2=inf)", "prp", "prp+"),
         note=(
             "The paper gives no iteration limit; 10,000 is that of the other two suites. ROSEN and "
             "SROSENBR are read as one problem, as are POWELL and POWELLSG; their sizes differ, so "

@@ -5,12 +5,14 @@ import pytest
 from jaxcg.lab import problems, suites
 from jaxcg.lab.results import Run
 
+SELLAMI = ("ndcg", "ndcg(sigma2=inf)", "prp", "prp+")
+
 
 @pytest.mark.parametrize(
     ("name", "count", "undefined", "rule", "methods"),
     [
         # The papers' rows, less those of the names with no definition.
-        ("sellami", 204 - 9, ("PPQ2", "SQ1", "SQ2"), (1e-5, math.inf), ("ndcg", "prp", "prp+")),
+        ("sellami", 204 - 9, ("PPQ2", "SQ1", "SQ2"), (1e-5, math.inf), SELLAMI),
         ("salihu", 250 - 10, ("Extended Powel 1",), (1e-4, math.inf), ("clcs", "lscdcc", "hs-dy")),
         ("liu", 104, (), (1e-6, 2), ("mprp", "vprp", "hz+", "dl+")),
     ],
