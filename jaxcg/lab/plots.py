@@ -1,24 +1,32 @@
-"""Pictures of comparisons. They need matplotlib, which is imported on first use."""
+"""Pictures of solves and comparisons. They need matplotlib, which is imported on first use.
 
-from typing import TYPE_CHECKING
+Each draws on `ax`, or on a new figure, and returns the axes.
+"""
 
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxcg import Result
 from jaxcg.lab.profiles import Profile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["performance_profile"]
+__all__ = ["convergence", "heat_map", "path", "performance_profile"]
 
 # Seven colours that colour-blind readers can tell apart (Okabe and Ito) and five dashes: the
 # counts are coprime, so 35 lines differ.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_COUNTS = {"nit": "iterations", "nfev": "evaluations", "njev": "gradients"}
 
 
 def performance_profile(profile: Profile, ax: "Axes | None" = None) -> "Axes":
-    """Draw a Dolan-Moré profile on `ax`, or on a new figure, and return the axes.
+    """Draw a Dolan-Moré profile.
 
     A line starts at the method's share of wins and ends at the share it solved.
     """
@@ -29,15 +37,7 @@ def performance_profile(profile: Profile, ax: "Axes | None" = None) -> "Axes":
     taus = np.unique([1.0, *finite, right])
     lines = []
     for i, shares in enumerate(profile.fraction(taus).T):
-        lines += ax.step(
-            taus,
-            shares,
-            where="post",
-            label=profile.methods[i],
-            color=_COLOURS[i % len(_COLOURS)],
-            linestyle=_DASHES[i % len(_DASHES)],
-            linewidth=1.8,
-        )
+        lines += ax.step(taus, shares, where="post", label=profile.methods[i], **_style(i))
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")
     count = len(profile.instances)
@@ -51,6 +51,136 @@ def performance_profile(profile: Profile, ax: "Axes | None" = None) -> "Axes":
     ax.grid(alpha=0.3)
     ax.legend(lines, profile.methods, loc="lower right", handlelength=3)
     return ax
+
+
+def convergence(
+    results: Result | Mapping[str, Result],
+    ax: "Axes | None" = None,
+    *,
+    minimum: float | None = None,
+) -> "Axes":
+    """Draw the gradient's norm by iteration or, given the `minimum` value, f minus that.
+
+    Args:
+        results: One solve made with `history=`, or a dict of them by label.
+    """
+    curves = {}
+    for label, result in _by_label(results).items():
+        if result.history is None or np.ndim(result.nit):
+            raise ValueError("convergence needs single solves, made with minimize(..., history=N).")
+        history = jax.device_get(result.history)
+        values = history.grad_norm if minimum is None else history.fun - minimum
+        curves[label] = values[: int(result.nit)]
+    ax = _new_axes() if ax is None else ax
+    for i, (label, values) in enumerate(curves.items()):
+        shown = np.where(values > 0, values, np.nan)
+        dot = {"marker": "o", "markevery": [-1], "markersize": 4} if values.size else {}
+        ax.plot(np.arange(1, values.size + 1), shown, label=label, **_style(i), **dot)
+    ylabel = "gradient norm" if minimum is None else "f − minimum"
+    ax.set(yscale="log", xlabel="iteration", ylabel=ylabel)
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.grid(alpha=0.3)
+    if any(curves):
+        ax.legend(handlelength=3)
+    return ax
+
+
+def heat_map(grid: Result, ax: "Axes | None" = None, *, count: str = "nit") -> "Axes":
+    """Draw a sweep over two settings, the first across. A lane that failed is a grey cell with ×.
+
+    The axes are in the settings' own units, logarithmic where their values are spaced so.
+
+    Args:
+        count: What the colour shows: "nit", "nfev" or "njev".
+    """
+    if len(grid.axes) != 2:
+        raise ValueError(f"heat_map needs a sweep over two settings, not {list(grid.axes)}.")
+    if count not in _COUNTS:
+        raise ValueError(f"There is no count {count!r}. Choose from {', '.join(_COUNTS)}.")
+    if not all(np.isfinite(values).all() for values in grid.axes.values()):
+        raise ValueError("heat_map cannot place an infinite setting. Sweep a large one instead.")
+    ax = _new_axes() if ax is None else ax
+    (xs, across), (ys, up) = (np.unique(v, return_index=True) for v in grid.axes.values())
+    cells = np.ix_(across, up)
+    failed = ~np.asarray(grid.success)[cells].T
+    counts = np.ma.array(np.maximum(np.asarray(getattr(grid, count))[cells].T, 1), mask=failed)
+    (x_scale, x_edges), (y_scale, y_edges) = _edges(xs), _edges(ys)
+    low, high = (1, 2) if failed.all() else (counts.min(), counts.max())
+    norm = "log" if high > 10 * low else "linear"
+    mesh = ax.pcolormesh(x_edges, y_edges, counts, norm=norm, vmin=low, vmax=high)
+    bar = ax.figure.colorbar(mesh, ax=ax, label=_COUNTS[count], format="{x:g}")
+    if norm == "log":
+        ticks = np.outer(10 ** np.arange(10), [1, 2, 5]).ravel()
+        bar.set_ticks(ticks[(low <= ticks) & (ticks <= high)].tolist())
+        bar.minorticks_off()
+    x_name, y_name = ({"lam": "λ", "sigma": "σ", "delta": "δ"}.get(k, k) for k in grid.axes)
+    ax.set(xscale=x_scale, yscale=y_scale, xlabel=x_name, ylabel=y_name, facecolor="0.85")
+    ax.set(xlim=x_edges[[0, -1]], ylim=y_edges[[0, -1]])
+    if failed.any():
+        rows, columns = np.nonzero(failed)
+        ax.plot(xs[columns], ys[rows], "x", color="#B00020", markersize=5)
+        ax.set_title(f"× failed: {failed.sum()} of {failed.size}", loc="right", fontsize="medium")
+    return ax
+
+
+def _edges(centres: np.ndarray) -> tuple[str, np.ndarray]:
+    """The scale on which sorted `centres` are more evenly spaced, and their cells' edges on it."""
+    if centres.size == 1:
+        return "linear", centres + np.array([-0.5, 0.5]) * (abs(centres[0]) or 1)
+    unevenness = lambda values: np.diff(values).max() / np.diff(values).min()
+    log = centres[0] > 0 and 1.01 * unevenness(np.log(centres)) < unevenness(centres)
+    t = np.log(centres) if log else centres
+    t = np.array([2 * t[0] - t[1], *t, 2 * t[-1] - t[-2]])
+    edges = (t[:-1] + t[1:]) / 2
+    return ("log", np.exp(edges)) if log else ("linear", edges)
+
+
+def path(
+    fun: Callable[[Any], Any],
+    points: ArrayLike | Mapping[str, ArrayLike],
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw iterates on the contours of a function of two variables, from a square to a star.
+
+    Args:
+        points: The iterates, shaped (k, 2), or a dict of such by label. To collect them, start
+            with `points = [x0]` and pass `callback=lambda r: points.append(r.x)` to `minimize`.
+    """
+    paths = {label: np.asarray(xs, float) for label, xs in _by_label(points).items()}
+    for xs in paths.values():
+        if xs.ndim != 2 or xs.shape[1] != 2 or not xs.size or not np.isfinite(xs).all():
+            raise ValueError(f"path needs finite points in the plane, (k, 2); got {xs.shape}.")
+    everything = np.concatenate(list(paths.values()))
+    low, high = everything.min(axis=0), everything.max(axis=0)
+    margin = 0.15 * np.where(high > low, high - low, (high - low).max() or 1)
+    mesh = np.stack(np.meshgrid(*np.linspace(low - margin, high + margin, 200).T), axis=-1)
+    values = np.ma.masked_invalid(np.asarray(jax.jit(jax.vmap(jax.vmap(fun)))(mesh)))
+
+    ax = _new_axes() if ax is None else ax
+    if values.count():
+        # Quantiles put lines in the valley, whatever the range of f.
+        levels = np.unique(np.quantile(values.compressed(), np.linspace(0.06, 0.97, 12) ** 2))
+        ax.contour(mesh[..., 0], mesh[..., 1], values, levels, colors="0.7", linewidths=0.7)
+    for i, (label, xs) in enumerate(paths.items()):
+        style = _style(i) | {"linewidth": 1.2}
+        ax.plot(*xs.T, marker="o", markersize=3, label=label, **style)
+        ax.plot(*xs[0], "s", color=style["color"])
+        ax.plot(*xs[-1], "*", color=style["color"], markersize=13)
+    ax.set(xlabel="x[0]", ylabel="x[1]")
+    if any(paths):
+        ax.legend(handlelength=3)
+    return ax
+
+
+def _by_label(given: Any) -> Mapping[str, Any]:
+    if isinstance(given, Mapping) and not given:
+        raise ValueError("There is nothing to draw: the dict is empty.")
+    return given if isinstance(given, Mapping) else {"": given}
+
+
+def _style(i: int) -> dict[str, Any]:
+    colour, dashes = _COLOURS[i % len(_COLOURS)], _DASHES[i % len(_DASHES)]
+    return {"color": colour, "linestyle": dashes, "linewidth": 1.8}
 
 
 def _new_axes() -> "Axes":

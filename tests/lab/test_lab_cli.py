@@ -1,0 +1,101 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxcg
+from jaxcg.lab import problems, results
+from jaxcg.lab.cli import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+def test_solve_is_in_float64_and_needs_no_extras():
+    script = (
+        "import runpy, sys; sys.modules.update(matplotlib=None, tqdm=None);"
+        "runpy.run_module('jaxcg', run_name='__main__')"
+    )
+    command = "solve raydan_2 --n 7 --method ndcg(lam=0.3) --gtol 1e-12"
+    done = subprocess.run(
+        [sys.executable, "-c", script, *command.split()],
+        env={**os.environ, "PYTHONPATH": str(Path(jaxcg.__file__).parents[1])},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert float(re.search(r"fun: (\S+)", done.stdout)[1]) == 7  # Σ exp(x) − x, at 0
+    assert float(re.search(r"inf-norm: (\S+)", done.stdout)[1]) <= 1e-12
+
+
+def test_solve_that_does_not_converge_says_why_and_exits_with_1(run):
+    code, out, _ = run("solve beale --method chen-chen(fr,delta=1e-3) --maxiter 3")
+    assert code == 1 and "Raise maxiter" in out and "nit: 3" in out
+
+
+@pytest.mark.filterwarnings("always:Drawing profiles")
+def test_compare_runs_a_users_rule_even_with_no_extras(run, monkeypatch):
+    for name in ("matplotlib.figure", "tqdm"):
+        monkeypatch.setitem(sys.modules, name, None)
+    Path("my.py").write_text("beta = lambda p: p.g_y / p.g0_g0")
+    line = "compare liu --problems beale --methods my.py:beta,ndcg(lam=0,sigma=0.1)"
+    code, out, err = run(line)
+    mine, prp = results.read("results/liu/results.csv")
+    assert code == 0 and mine.success and mine.nit == prp.nit
+    assert re.search(rf"my.py:beta +1/1 +{mine.nit}.0 +{mine.nfev}.0", out)
+    assert "2/2" in err and "jaxcg[lab]" in err
+
+
+def test_profile_joins_files_and_draws_the_costs_that_they_have(run):
+    Path("a.csv").write_text("problem,method,success,nit\np,m,true,2\nq,m,true,8\nr,m,false,\n")
+    Path("b.csv").write_text("\ufeffproblem;method;success;nit\np;m;TRUE;3\nq;m;TRUE;3\nr;m;TRUE;1")
+    code, out, err = run("profile a.csv b.csv --out pictures")
+    assert code == 0
+    assert re.search(r"m \[a.csv\] +2/3 +4.0 +- +- +- +33%", out)  # √(2·8), and it wins p
+    assert re.search(r"m \[b.csv\] +3/3 +3.0 +- +- +- +67%", out)
+    assert os.listdir("pictures") == ["profile-iterations.png"]
+    assert "Cannot profile evaluations" in err
+
+
+def test_list_has_every_name(run):
+    code, out, _ = run("list")
+    first_words = {line.split()[0] for line in out.splitlines() if line}
+    assert code == 0
+    assert first_words >= {*problems.names(), *jaxcg.methods.names(), "liu", "salihu", "sellami"}
+    assert "mprp" not in run("list problems")[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("", "required"),
+        ("solve rosenbrok", "ext_rosenbrock"),
+        ("solve beale --n 3", "n = 2"),
+        ("solve beale --n two", "--n"),
+        ("solve beale --gtol=-1", "gtol"),
+        ("solve beale --method ndcg(lam=x)", "real number"),
+        ("compare lui", "Choose from"),
+        ("compare liu --out notes.txt", "is a file"),
+        ("profile absent.csv", "absent.csv: No such file"),
+        ("profile notes.txt", "no header"),
+    ],
+)
+def test_an_error_is_one_line(run, line, cause):
+    Path("notes.txt").write_text("some notes")
+    code, out, err = run(line)
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert err.startswith("jaxcg: error: ") and cause in err
