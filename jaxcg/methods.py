@@ -73,7 +73,7 @@ def auto(memory: int | None = None) -> Method:
         return dataclasses.replace(cg(), preconditioner=preconditioners.Diagonal())
     learned = preconditioners.BySize() if memory is None else preconditioners.LimitedMemory(memory)
     step = wolfe.StrongWolfe(1e-4, 0.9, approximate=True, first="unit")
-    return Method(directions.DK(), step, restarts.Uphill(), learned)
+    return Method(directions.DK(), step, restarts.Every(60, per_variable=True), learned)
 
 
 def for_size(method: Method, n: int) -> Method:

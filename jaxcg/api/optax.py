@@ -118,7 +118,8 @@ def _update(
     slack = float(eps) ** 0.5 * jnp.maximum(jnp.abs(expected), jnp.abs(state.direction.f))
     changed = jnp.isfinite(expected) & (jnp.abs(here.f - expected) > slack)
     fresh = (state.step == 0) | (changed & pilot.searches)
-    heading = _heading(pilot, state.direction, here, state.step, state.count, fresh)
+    rounding = Noise(state.noise, state.ceiling).bound(f, space)
+    heading = _heading(pilot, state.direction, here, state.step, state.count, rounding, fresh)
     course = heading.course
     anew = changed | (state.count == 0)
     start = Noise.at(f, space)
@@ -146,7 +147,7 @@ def _update(
         evaluation, nfev, njev = state.evaluation, zero, zero
     else:
         origin = Point(tree.x, f.astype(jax.eval_shape(objective.value, tree.x).dtype), g)
-        walk = Walk(method.step, space, None, origin, course.d, slope, noise)
+        walk = Walk(method.step, space, None, origin, course.d, slope, noise, pilot.aim(course))
         value_at = lambda x: lax.cond(going, objective.value, lambda _: origin.f, x)
         first, limits = walk.launch(heading.step, value_at, origin)
         attempt = walk.finish(first._replace(done=~going), objective.evaluate, limits, MOST)
@@ -204,20 +205,24 @@ def _scale(method: Method, updates: Any, state: ScaleByCGState, params: Any) -> 
     pilot = Pilot(fitted(method, tree.space, vectors.size(tree.x)))
     here = Point(tree.x, old.f, tree.x)
     fresh = ~((old.g_g > 0) & jnp.isfinite(old.g_g))
-    course = _heading(pilot, old, here, step, state.count, fresh).course
+    course = _heading(pilot, old, here, step, state.count, old.f, fresh).course
     direction = Direction.of(course, here.g, here.f)
     new = ScaleByCGState(state.version, optax.safe_increment(state.count), direction, x)
     return tree.like(vectors.scaled(-1 / course.c, course.d)), new
 
 
 def _heading(
-    pilot: Pilot, old: Direction, here: Point, step: Array, count: Array, fresh: Array
+    pilot: Pilot, old: Direction, here: Point, step: Array, count: Array, noise: Array, fresh: Array
 ) -> Heading:
     def turn() -> Heading:
-        move = Move(step, vectors.dot(here.g, old.d), count)
+        move = Move(step, vectors.dot(here.g, old.d), count, noise)
         return pilot.turn(old.course, Point(here.x, old.f, old.g), here, move)
 
-    return lax.cond(fresh, lambda: pilot.begin(here), turn)
+    if not pilot.remembers:
+        return lax.cond(fresh, lambda: pilot.begin(here), turn)
+    turned = turn()
+    fresh |= pilot.must_forget(turned.course) | ~(turned.course.slope < 0)
+    return lax.cond(fresh, lambda: pilot.begin(here), lambda: turned)
 
 
 def _blank_direction(tree: "_Tree", method: Method) -> Direction:

@@ -18,6 +18,17 @@ from jaxcg.rules.settings import settings, static
 from jaxcg.rules.vectors import Vector
 
 Given = Callable[[Vector], Vector] | None
+_STEADY = 200
+
+
+class Secant(NamedTuple):
+    """One step, and what it showed."""
+
+    s: Vector
+    y: Vector
+    s_y: Array
+    # 2(f0 − f) + s·(g0 + g): zero on a quadratic, and set to zero where it could be noise.
+    misfit: Array
 
 
 @runtime_checkable
@@ -27,7 +38,7 @@ class Preconditioner(Protocol):
     def init(self, like: Vector, scale: Array, given: Given) -> Any:
         """The state in which P is `given`, or else `scale` times the identity."""
 
-    def update(self, state: Any, s: Vector, y: Vector, s_y: Array, given: Given) -> Any:
+    def update(self, state: Any, secant: Secant, given: Given) -> Any:
         """Learn from one step. One with s·y ≤ 0 shows no curvature, and is ignored."""
 
     def apply(self, state: Any, v: Vector, given: Given) -> Vector:
@@ -44,9 +55,10 @@ class Diagonal:
     def init(self, like: Vector, scale: Array, given: Given) -> Vector:
         return () if given else vectors.each(lambda v: jnp.zeros_like(v) + 1 / scale, like)
 
-    def update(self, state: Vector, s: Vector, y: Vector, s_y: Array, given: Given) -> Vector:
+    def update(self, state: Vector, secant: Secant, given: Given) -> Vector:
         if given:
             return state
+        s, y, s_y, _ = secant
         y_py, s_bs = vectors.totals(lambda s, y, b: (y * (y / b), s * (s * b)), s, y, state)
         usable = _normal(s_y) & _normal(y_py) & _normal(s_bs)
         over_s_y, over_s_bs = (1 / jnp.where(usable, v, 1) for v in (s_y, s_bs))
@@ -71,6 +83,7 @@ class Pairs(NamedTuple):
     s_y: Array
     r_inverse: Array
     slot: Array
+    steady: Array  # steps in a row that one quadratic could explain
     base: Any  # the diagonal, or the factor on the user's preconditioner
 
 
@@ -79,8 +92,15 @@ class LimitedMemory:
     """The L-BFGS matrix of the last `memory` steps, built on the learned `Diagonal`.
 
     It holds 2·memory + 1 vectors. It is applied in the compact form of Byrd, Nocedal and Schnabel
-    (1994), which takes four matrix-vector products and no loop. Since Py = s, the β of `DK` is
-    zero, and that method is then L-BFGS.
+    (1994), which takes four matrix-vector products and no loop. Each pair is improved first:
+
+    - y is stretched to match the curvature that f's values show at the step's end (after Zhang,
+      Deng and Chen, 1999);
+    - the pair is made conjugate to the last one where both fit one Hessian (after Vlček and
+      Lukšan, 2013), so that unit steps on a quadratic do as well as exact ones.
+
+    For plain L-BFGS pairs Py = s, which makes the β of `DK` zero. So `DK` is taken as zero here,
+    and that method is L-BFGS. A restart empties the memory.
     """
 
     memory: int = static(10)
@@ -97,15 +117,23 @@ class LimitedMemory:
         ring = vectors.each(lambda v: lax.broadcast(jnp.zeros_like(v), (m,)), like)
         base = jnp.ones_like(scale) if given else Diagonal().init(like, scale, None)
         zeros = functools.partial(jnp.zeros, dtype=scale.dtype)
-        return Pairs(ring, ring, zeros(m), zeros((m, m)), jnp.zeros((), jnp.int32), base)
+        count = jnp.zeros((), jnp.int32)
+        return Pairs(ring, ring, zeros(m), zeros((m, m)), count, count, base)
 
-    def update(self, state: Pairs, s: Vector, y: Vector, s_y: Array, given: Given) -> Pairs:
-        usable = _normal(s_y)
+    def update(self, state: Pairs, secant: Secant, given: Given) -> Pairs:
+        usable = _normal(secant.s_y)
+        over_s_y = 1 / jnp.where(usable, secant.s_y, 1)
+        stretch = jnp.clip(1 + 3 * secant.misfit * over_s_y, 0.2, 5)
+        secant = secant._replace(y=vectors.scaled(stretch, secant.y), s_y=stretch * secant.s_y)
         if given:
-            y_py = vectors.dot(y, given(y))
-            base = jnp.where(usable & _normal(y_py), s_y / jnp.where(y_py > 0, y_py, 1), state.base)
+            y_py = vectors.dot(secant.y, given(secant.y))
+            fit = secant.s_y / jnp.where(y_py > 0, y_py, 1)
+            base = jnp.where(usable & _normal(y_py), fit, state.base)
         else:
-            base = Diagonal().update(state.base, s, y, s_y, None)
+            # On a lasting quadratic, CG gains more from a fixed diagonal than from a better one.
+            learning = secant._replace(s_y=jnp.where(state.steady < _STEADY, secant.s_y, 0))
+            base = Diagonal().update(state.base, learning, None)
+        s, y, s_y, quadratic = self._conjugated(state, secant)
 
         def store(ring: Array, v: Array) -> Array:
             return lax.dynamic_update_index_in_dim(ring, v, state.slot, 0)
@@ -123,8 +151,29 @@ class LimitedMemory:
             s_y=jnp.where(here, s_y, state.s_y),
             r_inverse=jnp.where(here[None, :], column[:, None], kept),
             slot=jnp.where(usable, lax.rem(state.slot + 1, jnp.int32(self.memory)), state.slot),
+            steady=jnp.where(quadratic, state.steady + 1, 0),
             base=base,
         )
+
+    def _conjugated(self, state: Pairs, secant: Secant) -> tuple[Vector, Vector, Array, Array]:
+        """s, y and s·y less their part along the last pair, and whether f acted as a quadratic."""
+        slot = jnp.where(state.slot == 0, self.memory, state.slot) - 1
+        last = lambda ring: lax.dynamic_index_in_dim(ring, slot, keepdims=False)
+        s0, y0, s0_y0 = vectors.each(last, state.s), vectors.each(last, state.y), last(state.s_y)
+        s, y, s_y, _ = secant
+        s_y0, s0_y = vectors.totals(lambda s, y, s0, y0: (s * y0, s0 * y), s, y, s0, y0)
+        per_last = jnp.where(_normal(s0_y0), 1 / jnp.where(_normal(s0_y0), s0_y0, 1), 0)
+        a, b = s_y0 * per_last, s0_y * per_last
+        rest, asymmetry = s_y - a * s0_y, (a - b) * (s_y0 - s0_y)
+        eps = float(jnp.finfo(s_y.dtype).eps)
+        fits = (a * b > 0) & (rest > max(1e-6, 1e3 * eps) * s_y) & (asymmetry < 0.01 * rest)
+        fits &= _normal(rest)
+        a, b = jnp.where(fits, a, 0), jnp.where(fits, b, 0)
+        s = vectors.each(lambda s, s0: s - a * s0, s, s0)
+        y = vectors.each(lambda y, y0: y - b * y0, y, y0)
+        # Fused with their store into the ring, these reads of it would make XLA copy the ring.
+        s, y = lax.optimization_barrier((s, y))
+        return s, y, jnp.where(fits, rest, s_y), asymmetry < max(1e-12, eps) * s_y
 
     def apply(self, state: Pairs, v: Vector, given: Given) -> Vector:
         a = _matmul(state.r_inverse, _project(state.s, v))
@@ -139,7 +188,7 @@ class BySize:
     """The default: as much memory as pays at the problem's size."""
 
     def pick(self, n: int) -> Preconditioner:
-        return Diagonal() if n > 50_000 else LimitedMemory(10 if n > 100 else min(30, 2 * n + 4))
+        return LimitedMemory(1 if n > 50_000 else 3 if n > 64 else min(2 * n + 4, 16))
 
 
 def _normal(value: Array) -> Array:

@@ -23,6 +23,7 @@ from jaxcg.rules.vectors import Vector
 from jaxcg.solver.bounds import Box
 
 Operator = Callable[[Vector, Vector], Vector]  # (x, v) -> Av
+_FIRST_MOVE = 0.1  # the first trial changes x by this share of ‖x‖∞
 
 
 class Point(NamedTuple):
@@ -61,6 +62,7 @@ class Move(NamedTuple):
     step: Array
     g_d: Array
     k: Array
+    noise: Array  # the change in f that may be rounding error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +81,18 @@ class Pilot:
         return not isinstance(self.method.step, Formula)
 
     @property
+    def remembers(self) -> bool:
+        return isinstance(self.method.preconditioner, preconditioners.LimitedMemory)
+
+    def must_forget(self, course: Course) -> Array:
+        """Whether a `turn` ended in a restart that has to be followed by `begin`."""
+        return (course.since_restart == 0) & self.remembers
+
+    def aim(self, course: Course) -> Array | None:
+        """A slope for the search to get under. An empty memory takes its scale from that step."""
+        return jnp.where(course.since_restart == 0, 0.1, jnp.inf) if self.remembers else None
+
+    @property
     def _plain(self) -> bool:
         return self.preconditioner is None and self.method.preconditioner is None
 
@@ -92,7 +106,7 @@ class Pilot:
         g = vectors.masked(only, projected)
         steepest, extent = vectors.largest(g, vectors.masked(only, point.x))
         one = jnp.ones_like(steepest)
-        guess = _in_range(over_or(1, jnp.where(extent > 0, extent * FIRST, 1), steepest))
+        guess = _in_range(over_or(1, jnp.where(extent > 0, extent * _FIRST_MOVE, 1), steepest))
         given, learner = self._given(point.x), self.method.preconditioner
         learned = () if learner is None else learner.init(g, guess, given)
 
@@ -137,7 +151,11 @@ class Pilot:
         s = vectors.scaled(move.step, d)
         given, learner, learned = self._given(point.x), self.method.preconditioner, old.learned
         if learner is not None:
-            learned = learner.update(learned, s, y, move.step * d_y, given)
+            drop = (before.f - point.f).astype(g_d.dtype)
+            misfit = 2 * drop + move.step * (g0_d + g_d)
+            misfit = jnp.where(jnp.abs(misfit) > move.noise, misfit, 0)
+            secant = preconditioners.Secant(s, y, move.step * d_y, misfit)
+            learned = learner.update(learned, secant, given)
 
         def precondition(v: Vector) -> Vector:
             if learner is not None:
@@ -145,19 +163,14 @@ class Pilot:
             return vectors.masked(free, given(v)) if given else vectors.scaled(old.c, v)
 
         pg = precondition(g)
-        memory = isinstance(learner, preconditioners.LimitedMemory)
-        py = vectors.masked(free, s) if memory else precondition(vectors.masked(free, y))
+        py = precondition(vectors.masked(free, y))
 
         def terms(g: Array, g0: Array, y: Array, pg: Array, py: Array) -> list[Array]:
             return [g * pg, y * pg, g0 * pg, y * py, jnp.abs(g), self.excess(g)]
 
         g_g, g_y, g_g0, y_y, g_sum, excess = vectors.totals(terms, g, g0, y, pg, py)
         d_d = old.d_d
-        if memory:  # Py = s
-            g_y, y_y, d_d = move.step * g_d, move.step * d_y, over_or(d_d, d_y, move.step)
-            g_g0 = g_g - g_y
-            g0_g0 = g_g0 - g_y + y_y
-        elif self._plain:
+        if self._plain:
             g0_g0, d_d = old.g_g, d_d if free is None else vectors.dot(d, d) / old.c
         else:
             g0_g0 = vectors.dot(g0, precondition(g0))
@@ -214,9 +227,8 @@ class Pilot:
 
     def _coefficients(self, p: Products, state: Any) -> tuple[Array, Array | None, Array, Any]:
         """β and γ after any restart, whether there was one, and the restart's state."""
-        memory = isinstance(self.method.preconditioner, preconditioners.LimitedMemory)
-        if memory and isinstance(self.method.direction, directions.DK):
-            return 0.0, None, jnp.asarray(False), state  # as Py = s, this β is zero
+        if self.remembers and isinstance(self.method.direction, directions.DK):
+            return 0.0, None, *restarts.ask(self.method.restart, p, -p.g_g, state)
         answer = self.method.direction(p)
         terms = answer if isinstance(answer, tuple | list) else (answer,)
         terms = [jnp.asarray(term).astype(p.g_g.dtype) for term in terms]
@@ -224,10 +236,8 @@ class Pilot:
             raise TypeError(f"A direction rule must return a scalar β, or (β, γ); got {answer!r}.")
         beta, gamma = (*lax.optimization_barrier(terms), None)[:2]
         slope, d_d = _after(vars(p), beta, gamma)
-        restart, state = restarts.ask(self.method.restart, p, slope, state)
-        restart = restart | ~jnp.isfinite(slope) | (slope >= 0 if self.searches else slope == 0)
-        if memory:
-            restart |= p.d_y * p.alpha <= 0  # the pair was ignored, so Py is not s
+        asked, state = restarts.ask(self.method.restart, p, slope, state)
+        restart = asked | ~jnp.isfinite(slope) | (slope >= 0 if self.searches else slope == 0)
         if self._plain or not self.searches:
             restart |= ~jnp.isfinite(d_d)
         beta, gamma = (None if t is None else jnp.where(restart, 0, t) for t in (beta, gamma))
@@ -258,9 +268,6 @@ class Pilot:
         assert operator is not None
         d = vectors.scaled(factor, d)
         return vectors.dot(d, operator(x, d))
-
-
-FIRST = 0.01
 
 
 def _taken(

@@ -173,7 +173,9 @@ def _brief(tree: Any) -> str:
     """One line: a few numbers of an array, or the size of a tree."""
     if isinstance(tree, jax.core.Tracer):
         return repr(tree)
-    if isinstance(tree, np.ndarray | np.generic) or (isinstance(tree, jax.Array) and _is_local(tree)):
+    if isinstance(tree, np.ndarray | np.generic) or (
+        isinstance(tree, jax.Array) and _is_local(tree)
+    ):
         text = np.array2string(np.asarray(tree), threshold=6, edgeitems=2, precision=8)
         return " ".join(text.split())
     arrays = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "size")]

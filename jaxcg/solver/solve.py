@@ -27,6 +27,7 @@ from jaxcg.solver.space import Space
 from jaxcg.solver.walk import Attempt, Noise, Walk, wide
 
 MOST = 2**31 - 100  # counts are int32, with room for the last search
+_NEW_ROUND = -2  # a status that only ends a round
 
 
 class Tally(NamedTuple):
@@ -106,8 +107,8 @@ class Solve:
 
     def walk(self, state: State) -> Walk:
         course = state.heading.course
-        rule = self.method.step
-        return Walk(rule, self.space, self.box, state.point, course.d, course.slope, state.noise)
+        along = course.d, course.slope, state.noise, self.pilot.aim(course)
+        return Walk(self.method.step, self.space, self.box, state.point, *along)
 
     def open(self, point: Point) -> Rest:
         """Take in the evaluation at the start."""
@@ -151,7 +152,8 @@ class Solve:
         free_gradients = self._probes * (self.objective.fun is None)
         tally = self._count(state.tally, gradients + self._probes, gradients + free_gradients)
         tally = tally._replace(nit=jnp.where(moved, tally.nit + 1, tally.nit))
-        move = Move(attempt.step, attempt.g_d, tally.nit)
+        noise = self.walk(state).noise_after(attempt, start)
+        move = Move(attempt.step, attempt.g_d, tally.nit, noise.bound(point.f, self.space))
         heading = self.pilot.turn(state.heading.course, state.point, point, move)
 
         watch, stalled = state.watch, jnp.asarray(False)
@@ -175,7 +177,9 @@ class Solve:
             )
         if self.report is not None:
             tally = self._reported(point, tally, moved)
-        noise = self.walk(state).noise_after(attempt, start)
+        if self.pilot.remembers:
+            forget = self.pilot.must_forget(heading.course) & (tally.status == Status.RUNNING.value)
+            tally = tally._replace(status=jnp.where(forget, _NEW_ROUND, tally.status))
         return State(point, tally, noise, heading, watch)
 
     def review(self, rest: Rest, state: State) -> Rest:
@@ -201,8 +205,9 @@ class Solve:
             again = stalled & (fruitless < jnp.where(audit.near_floor, 1, 3))
             verdicts = [(audit.at_floor | (audit.near_floor & ~again), Status.CONVERGED)]
             behind = vectors.each(lambda g, change: jnp.abs(g) > change, g, audit.change)
-            everything = audit.each_within | (fruitless == 1)
+            everything = audit.each_within | (fruitless == 1) | ~stalled
             only = vectors.each(lambda behind: behind | everything, behind)
+        again |= tally.status == _NEW_ROUND
         status = status_of(*verdicts, (again, Status.RUNNING), otherwise=tally.status)
         lowest = jnp.minimum(point.f, rest.lowest[0]), jnp.minimum(g_sum, rest.lowest[1])
         tally = tally._replace(status=status)

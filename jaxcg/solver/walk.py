@@ -31,6 +31,10 @@ class Noise(NamedTuple):
         rounding = 4 * _epsilon(f, space) * jnp.abs(wide(f, space))
         return cls(jnp.zeros((), space.dtype), wide(f, space) + rounding)
 
+    def bound(self, f: Array, space: Space) -> Array:
+        """A change in f that is surely more than rounding error."""
+        return self.seen + 300 * _epsilon(f, space) * jnp.abs(f).astype(space.dtype)
+
 
 class Attempt(NamedTuple):
     """A walk in progress."""
@@ -65,6 +69,7 @@ class Walk:
     d: Vector
     slope: Array
     noise: Noise
+    aim: Array | None = None
     per_slope: Array = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
@@ -83,7 +88,7 @@ class Walk:
             reach = self.rule.max_step * (1 - 4 * float(jnp.finfo(self.space.dtype).eps))
             longest = jnp.minimum(longest, reach / vectors.norm(self.d))
         headroom = self.noise.ceiling - wide(self.origin.f, self.space)
-        return line.Limits(longest, self._normal(jnp.maximum(headroom, 0)))
+        return line.Limits(longest, self._normal(jnp.maximum(headroom, 0)), self.aim)
 
     def position(self, step: Array) -> Vector:
         x = self.space.round(vectors.each(lambda x, d: x + step * d, self.origin.x, self.d))
@@ -92,7 +97,7 @@ class Walk:
     def probe_step(self, step: Array, limits: line.Limits) -> Array:
         rounding = _epsilon(self.origin.f, self.space) * self._level()
         noise = jnp.maximum(rounding, self._normal(self.noise.seen) / 8)
-        return jnp.minimum(wolfe.probe_step(step, FAR * noise), limits.step)
+        return jnp.minimum(wolfe.probe_step(step, noise), limits.step)
 
     def after_probe(self, step: Array, probe: Array, f: Array) -> Array:
         return wolfe.parabola_step(step, probe, self._value(f))
@@ -102,7 +107,7 @@ class Walk:
         shortest = -limits.step if isinstance(self.rule, Formula) else jnp.finfo(step.dtype).tiny
         step = jnp.clip(jnp.where(jnp.isnan(step), 1, step), shortest, limits.step)
         if (epsilon := getattr(self.rule, "epsilon", None)) is None:
-            usual = _epsilon(self.origin.f, self.space) ** NOISE * self._level()
+            usual = _epsilon(self.origin.f, self.space) ** 0.6 * self._level()
             noise = jnp.minimum(jnp.maximum(usual, self._normal(self.noise.seen)), limits.rise)
         else:
             noise = epsilon * self._level()
@@ -190,7 +195,3 @@ class Walk:
     def _normal(self, amount: Array) -> Array:
         """An amount of f, in the units that step rules see."""
         return (amount * self.per_slope.astype(amount.dtype)).astype(self.space.dtype)
-
-
-FAR = 1e5
-NOISE = 0.6

@@ -57,6 +57,7 @@ class Limits(NamedTuple):
 
     step: Array  # the longest step allowed
     rise: Array  # the most that may ever be put down to noise
+    aim: Array | None  # a slope to get under, if that takes only a few more trials
 
 
 @runtime_checkable

@@ -63,7 +63,9 @@ class Wolfe:
         flat = (trial.slope >= -sigma1) & ((trial.slope <= sigma2) | trial.bent)
         if self.first == "parabola":
             # Conjugacy needs a near-exact step, so a parabola that missed gets a second try.
-            flat &= (count > 1) | (jnp.abs(trial.slope) <= AIM) | trial.bent
+            flat &= (count > 1) | (jnp.abs(trial.slope) <= 0.5) | trial.bent
+        if limits.aim is not None:
+            flat &= (count > 5) | (jnp.abs(trial.slope) <= limits.aim) | trial.bent
         at_limit = (trial.step >= limits.step) & (trial.slope < 0) & decreased
 
         def reject() -> Search:
@@ -91,12 +93,9 @@ class Wolfe:
         return search, trial, too_long & ~noisy
 
 
-AIM = 0.5
-
-
 def probe_step(step: Array, noise: Array) -> Array:
     """Where to take the value for a parabola: `step`, or far enough to stand clear of noise."""
-    return jnp.maximum(step, jnp.sqrt(step) * jnp.sqrt(noise))
+    return jnp.maximum(step, jnp.sqrt(step) * jnp.sqrt(1e5 * noise))
 
 
 def parabola_step(step: Array, probe: Array, value: Array) -> Array:

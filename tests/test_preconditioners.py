@@ -1,0 +1,72 @@
+"""The user's preconditioner, and the learned ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import quadratic, random_quadratic, rosenbrock, start
+
+import jaxcg
+from jaxcg import Method, Status, methods, preconditioners
+
+
+def inverse_hessian(x, v, a, b):
+    return jnp.linalg.solve(a, v)
+
+
+@pytest.mark.parametrize("method", ["auto", "cg", "ndcg"])
+def test_the_exact_inverse_takes_one_iteration_and_its_negative_fails(method):
+    a, b = random_quadratic(8)
+    signed = lambda x, v, sign: sign * jnp.linalg.solve(a, v)
+    options = dict(method=method, preconditioner=signed)
+    fun = lambda x, sign: quadratic(x, a, b)
+    result = jaxcg.minimize(fun, np.ones(8), 1.0, **options)
+    assert (result.success, result.nit) == (True, 1)
+    np.testing.assert_allclose(result.x, np.linalg.solve(a, b))
+    for sign in (-1.0, np.nan):
+        result = jaxcg.minimize(fun, np.ones(8), sign, **options)
+        assert result.status == Status.SEARCH_FAILED and "positive definite" in result.message
+
+
+def test_a_preconditioner_may_change_with_x():
+    def gauss_newton(x, v):
+        jacobian = jax.jacfwd(lambda x: jnp.r_[10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1]])(x)
+        return jnp.linalg.solve(2 * jacobian.T @ jacobian, v)
+
+    result = jaxcg.minimize(
+        rosenbrock, start(), method="prp+", preconditioner=gauss_newton, gtol=1e-9
+    )
+    assert result.success and result.nit < 20
+
+
+def test_memory_gives_the_bfgs_matrix_of_the_last_pairs_on_the_learned_diagonal():
+    rng, (a, _) = np.random.default_rng(0), random_quadratic(5)
+    memory, b, pairs = preconditioners.LimitedMemory(3), np.full(5, 2.0), []
+    state = memory.init((np.zeros(5),), jnp.asarray(0.5), None)
+    update, apply = jax.jit(memory.update), jax.jit(memory.apply)
+    for s in rng.normal(size=(7, 5)):
+        y = a @ s
+        state, pairs = update(state, (s,), (y,), s @ y, None), [*pairs[-2:], (s, y)]
+        b = b * (y @ (y / b)) / (s @ y)
+        b = b + y**2 / (s @ y) - (b * s) ** 2 / (s @ (b * s))
+        inverse = np.diag(1 / b)
+        for s, y in pairs:
+            v = np.eye(5) - np.outer(y, s) / (s @ y)
+            inverse = v.T @ inverse @ v + np.outer(s, s) / (s @ y)
+        g = rng.normal(size=5)
+        np.testing.assert_allclose(apply(state, (g,), None)[0], inverse @ g, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        methods.auto(memory=0),
+        Method("prp+", preconditioner=preconditioners.Diagonal()),
+        Method("ndcg", preconditioner=preconditioners.LimitedMemory(4), restart="powell"),
+    ],
+)
+def test_learning_undoes_bad_scaling_for_any_rule(method):
+    weights = np.geomspace(1, 1e8, 30)
+    fun = lambda x: jnp.sum(weights * (x - 1) ** 2)
+    result = jaxcg.minimize(fun, np.zeros(30), method=method, gtol=1e-5)
+    assert result.success and result.nit < 400  # plain CG takes thousands
