@@ -2,7 +2,7 @@
 
 A value costs 1, and a value with its gradient 3. A problem is solved when ‖g‖∞ ≤ 1e-6, recomputed
 at the returned point, at a cost of at most 60,000. Relative cost is the geometric mean of the
-ratios, over the problems that both solved.
+ratios, over the problems that both solved. Under a variant, CG_DESCENT is run again.
 """
 
 import argparse
@@ -13,23 +13,31 @@ import statistics
 import sys
 import types
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
+from benchmarks.timing import table
 
-jax.config.update("jax_enable_x64", True)
 BUDGET = 60_000
+RIVALS = {"auto": "cg_descent-m11", "cg": "cg_descent-m0"}
 
 
-def peer_runs():
-    """{solver: {problem: row}}"""
+class Run(NamedTuple):
+    solved: bool
+    cost: float
+    f: float
+
+
+def recorded_runs():
+    """{solver: {problem: Run}}"""
     runs = {}
     with Path(__file__).with_name("cutest_peers.csv").open() as file:
         for row in csv.DictReader(file):
-            run = dict(solved=row["solved"] == "1", cost=float(row["cost"]), f=float(row["f"]))
+            run = Run(row["solved"] == "1", float(row["cost"]), float(row["f"]))
             runs.setdefault(row["solver"], {})[row["problem"]] = run
     return runs
 
@@ -44,14 +52,118 @@ def problems(names):
     return {name: getattr(module, name)() for name in names}
 
 
-def run(fun, x0, method, gtol=1e-6):
+def posed(problem, variant):
+    """The objective, the start and the tolerance."""
+    fun, x0 = lambda x: problem.objective(x, problem.args), jnp.asarray(problem.y0, float)
+    rng = np.random.default_rng(0)
+    if variant == "perturbed":
+        return fun, x0 * (1 + 0.1 * rng.normal(size=x0.size)) + 0.01 * (x0 == 0), 1e-6
+    if variant == "rotated":
+        rotate = _rotation(x0.size, rng)
+        return lambda z: fun(rotate(z)), jax.linear_transpose(rotate, x0)(x0)[0], 1e-6
+    return fun, x0, 1e-3 if variant == "float32" else 1e-6
+
+
+def _rotation(n, rng):
+    """A random rotation of each block of up to 50 variables, drawn from all over x."""
+    width = max(w for w in range(1, 51) if n % w == 0)
+    order, q = rng.permutation(n), np.linalg.qr(rng.normal(size=(width, width)))[0]
+    return lambda z: (z.reshape(-1, width) @ q).reshape(-1)[order]
+
+
+def _judged(fun, x, cost, gtol):
+    f, g = jax.jit(jax.value_and_grad(fun))(x)
+    return Run(float(jnp.max(jnp.abs(g))) <= gtol and cost <= BUDGET, cost, float(f))
+
+
+def run_ours(fun, x0, gtol, method):
     result = jaxcg.minimize(fun, x0, method=method, gtol=gtol, maxiter=BUDGET, maxfev=BUDGET // 2)
-    cost = int(result.nfev + 2 * result.njev)
-    norm = float(jnp.max(jnp.abs(jax.jit(jax.grad(fun))(result.x))))
-    solved = norm <= gtol and cost <= BUDGET
-    return dict(solved=solved, cost=cost, f=float(result.fun), norm=norm, status=int(result.status))
+    return _judged(fun, result.x, int(result.nfev + 2 * result.njev), gtol)
+
+
+def run_cg_descent(fun, x0, gtol, memory):
+    import pycgdescent
+
+    value, both, cost = jax.jit(fun), jax.jit(jax.value_and_grad(fun)), 0
+
+    def f(x):
+        nonlocal cost
+        cost += 1
+        return float(value(x))
+
+    def fill(g, x):
+        nonlocal cost
+        cost += 3
+        f, g[:] = both(x)
+        return float(f)
+
+    def gradient(g, x):
+        fill(g, x)
+
+    options = pycgdescent.OptimizeOptions(memory=memory, maxit=BUDGET // 3, PrintLevel=0)
+    settings = dict(jac=gradient, funjac=fill, tol=gtol, options=options)
+    x = pycgdescent.minimize(f, np.array(x0, float), **settings).x
+    return _judged(fun, x, cost, gtol)
 
 
 def relative_cost(ours, theirs):
-    both = [name for name in ours if ours[name]["solved"] and theirs[name]["solved"]]
-    return statistics.geometric_mean(ours[name]["cost"] / theirs[name]["cost"] for name in both)
+    both = [name for name in ours if ours[name].solved and theirs[name].solved]
+    return statistics.geometric_mean(ours[name].cost / theirs[name].cost for name in both)
+
+
+def losses(runs, method):
+    """The problems that a peer alone solves, that cost 3 times the rival, or that end higher."""
+    unsolved, dear, higher = [], [], []
+    for name, ours in runs[method].items():
+        peers = [runs[solver][name] for solver in runs if solver not in RIVALS]
+        rival = runs[RIVALS[method]][name]
+        if not ours.solved and any(peer.solved for peer in peers):
+            unsolved.append(name)
+        if ours.solved and rival.solved and ours.cost > 3 * rival.cost:
+            dear.append(f"{name} ({ours.cost / rival.cost:.1f})")
+        if ours.solved and rival.solved and ours.f > rival.f + 1e-3 * max(abs(rival.f), 0.1):
+            higher.append(f"{name} ({ours.f:.4g}, {rival.f:.4g})")
+    return [method, *(", ".join(names) or "none" for names in (unsolved, dear, higher))]
+
+
+def draw(runs, path):
+    from jaxcg.lab import plots, profiles, results
+
+    rows = [
+        results.Run(name, None, solver, run.solved, nfev=int(run.cost), njev=0)
+        for solver, own in runs.items()
+        for name, run in own.items()
+    ]
+    plots.performance_profile(profiles.compute(rows)).figure.savefig(path, dpi=110)
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--variant", choices=["perturbed", "rotated", "float32"])
+    parser.add_argument("--profile", help="a file for the performance profile")
+    options = parser.parse_args(argv)
+    jax.config.update("jax_enable_x64", options.variant != "float32")
+    recorded = recorded_runs()
+    runs = {method: {} for method in RIVALS}
+    runs |= {rival: {} for rival in RIVALS.values()} if options.variant else recorded
+    for name, problem in problems(recorded["scipy-cg"]).items():
+        task = posed(problem, options.variant)
+        for method, rival in RIVALS.items():
+            runs[method][name] = run_ours(*task, method)
+            if options.variant:
+                runs[rival][name] = run_cg_descent(*task, int(rival.rpartition("m")[2]))
+        jax.clear_caches()
+
+    rows = []
+    for solver, own in runs.items():
+        costs = [f"{relative_cost(own, runs[rival]):.2f}" for rival in RIVALS.values()]
+        rows.append([solver, sum(run.solved for run in own.values()), *costs])
+    table(["solver", "solved of 88", *(f"cost against {r}" for r in RIVALS.values())], rows)
+    header = ["", "solved by a peer alone", "over 3 times the rival's cost", "higher f than it"]
+    table(header, [losses(runs, method) for method in RIVALS])
+    if options.profile:
+        draw(runs, options.profile)
+
+
+if __name__ == "__main__":
+    main()

@@ -211,3 +211,12 @@ assert not jax.config.jax_enable_x64
 assert not {"jaxcg.lab", "matplotlib", "tqdm"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_arguments_that_the_compiler_finds_unused():
+    def fun(x, unused, count, flag):
+        return rosenbrock(x) + 0 * count + jnp.where(True, 0.0, flag)
+
+    args = (np.ones(3), np.int32(4), 2.0)
+    assert jaxcg.minimize(fun, start(2, np.float32), args).success
+    assert jax.jit(lambda *args: jaxcg.minimize(fun, start(), args).success)(*args)

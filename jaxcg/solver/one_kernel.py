@@ -32,12 +32,14 @@ _REDUCTIONS = {"reduce", *(f"reduce_{kind}" for kind in ("and", "max", "min", "o
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     if jax.__version_info__ >= (0, 11) or not on_one_cpu():
         return function(*arguments)
-    jitted = jax.jit(function)
+    # XLA aborts on a kernel with an argument that nothing reads, so this one hands them all back.
+    jitted = jax.jit(lambda *arguments: (function(*arguments), jax.tree.leaves(arguments)))
     safe = _is_safe(jitted.trace(*arguments).jaxpr.jaxpr)
     outputs = jitted(*arguments)
     if not safe:
-        return outputs
-    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        return outputs[0]
+    tagged = set_xla_metadata(outputs[0], xla_cpu_small_call="true", inlineable="false")
+    return jax.lax.optimization_barrier((tagged, outputs[1]))[0]
 
 
 def _is_safe(jaxpr: Any) -> bool:

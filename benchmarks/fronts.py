@@ -1,0 +1,38 @@
+"""What an optax loop, and a call outside `jit`, add to a jitted `minimize`."""
+
+import jax
+
+import jaxcg
+from benchmarks import solvers, workloads
+from benchmarks.timing import race, table
+from benchmarks.workloads import GTOL
+
+
+def optax_ratio(method):
+    workload = workloads.coupled_quartic(10**4)
+    [x0], args = jax.device_put((workload.starts, workload.args))
+    runs = {
+        "optax": solvers.optax_loop(workload.fun, 1000, jaxcg.nonlinear_cg(method)),
+        "minimize": solvers.ours(workload.fun, 1000, method),
+    }
+    assert all(workload.is_solved_at(solve(x0, *args)) for solve in runs.values())
+    times = race({name: lambda solve=solve: solve(x0, *args) for name, solve in runs.items()})
+    label = f'optax loop over nonlinear_cg("{method}") against minimize, quartic at n = 10⁴'
+    return label, f"{times['optax'] / times['minimize']:.2f}"
+
+
+def eager_overhead():
+    x0 = jax.numpy.array([-1.2, 1.0])
+    eager = lambda x0: jaxcg.minimize(workloads.rosenbrock, x0, gtol=GTOL)
+    runs = {"eager": eager, "jitted": jax.jit(eager)}
+    assert all(solve(x0).success for solve in runs.values())
+    times = race({name: lambda solve=solve: solve(x0) for name, solve in runs.items()})
+    return "a warm call outside jit adds", f"{(times['eager'] - times['jitted']) * 1e6:.0f} µs"
+
+
+def main(argv=None):
+    table(["", "measured"], [optax_ratio("auto"), optax_ratio("cg"), eager_overhead()])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,34 @@
+"""Timing on a noisy machine: contestants take turns, and each keeps its best time."""
+
+import time
+
+import jax
+
+
+def once(function):
+    """The seconds that a call takes, and its output."""
+    start = time.perf_counter()
+    output = jax.block_until_ready(function())
+    return time.perf_counter() - start, output
+
+
+def race(functions, seconds=1.0, rounds=7):
+    """{name: best time} for warm functions. Each gets about `seconds`, and at least one call."""
+    best, spent = dict.fromkeys(functions, float("inf")), dict.fromkeys(functions, 0.0)
+    for turn in range(1, rounds + 1):
+        for name, function in functions.items():
+            while spent[name] < seconds * turn / rounds:
+                elapsed, _ = once(function)
+                best[name], spent[name] = min(best[name], elapsed), spent[name] + elapsed
+    return best
+
+
+def milliseconds(seconds):
+    return f"{float(f'{seconds * 1e3:.3g}'):,g}"
+
+
+def table(header, rows):
+    """Print a Markdown table."""
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
