@@ -24,8 +24,9 @@ from jaxcg.lab.results import Run
 from jaxcg.lab.suites import Instance, Suite
 from jaxcg.methods import Method
 
-# A run shorter than this many seconds is mostly the clock's noise, so it is the best of three.
-_SHORT = 0.01
+# A run is repeated for this many seconds and the best time kept. The first calls after a
+# compilation are slow, which would count against whichever method comes first.
+_WATCH = 0.02
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -171,14 +172,14 @@ def _label(method: Any) -> str:
 
 def _runs(suite: Suite, instance: Instance, methods: Mapping[str, Method]) -> Iterator[Run]:
     """The methods' rows for one instance."""
-    # The solver keeps a compilation while its objective lives, so this one dies with the instance.
-    problem = functools.cache(lambda: collection.get(instance.problem, instance.n))
-    fun = lambda x: objective(x)
+    fun = None
     for label, method in methods.items():
         try:
-            objective, x0 = problem().fun, problem().x0
+            problem = collection.get(instance.problem, instance.n)
+            # The solver keeps a program while its objective lives, and this copy dies on return.
+            fun = fun or functools.partial(problem.fun)
             options: dict[str, Any] = dict(method=method, gtol=suite.gtol, norm=suite.norm)
-            solve = functools.partial(jaxcg.minimize, fun, x0, **options)
+            solve = functools.partial(jaxcg.minimize, fun, problem.x0, **options)
             run = _measured(solve, suite, Run(instance.problem, instance.n, label, False))
         except Exception as error:
             run = Run(instance.problem, instance.n, label, False)
@@ -190,7 +191,7 @@ def _runs(suite: Suite, instance: Instance, methods: Mapping[str, Method]) -> It
 def _measured(solve: Callable[..., jaxcg.Result], suite: Suite, run: Run) -> Run:
     jax.block_until_ready(solve(maxiter=0))  # maxiter is traced, so this only compiles
     times: list[float] = []
-    while not times or (len(times) < 3 and times[0] < _SHORT):
+    while sum(times) < _WATCH:
         start = time.perf_counter()
         result = jax.block_until_ready(solve(maxiter=suite.maxiter))
         times.append(time.perf_counter() - start)

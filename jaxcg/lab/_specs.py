@@ -92,7 +92,8 @@ def build(given: Any, paper: Method | None = None) -> Method:
             "A method must be a name, a Method, a function of the inner products p, or a "
             f"function that returns one of the last two; got {given!r}."
         )
-    return Method(given) if paper is None else dataclasses.replace(paper, direction=given)
+    # A classical method has the default search and restart.
+    return dataclasses.replace(paper or methods.prp(), direction=given)
 
 
 def _named(spec: Spec, paper: Method | None) -> Method:

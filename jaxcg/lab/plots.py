@@ -74,7 +74,7 @@ def convergence(
     ax = _new_axes() if ax is None else ax
     for i, (label, values) in enumerate(curves.items()):
         shown = np.where(values > 0, values, np.nan)
-        dot = {"marker": "o", "markevery": [-1], "markersize": 4} if values.size else {}
+        dot: dict[str, Any] = {"marker": "o", "markevery": slice(-1, None), "markersize": 4}
         ax.plot(np.arange(1, values.size + 1), shown, label=label, **_style(i), **dot)
     ylabel = "gradient norm" if minimum is None else "f − minimum"
     ax.set(yscale="log", xlabel="iteration", ylabel=ylabel)
@@ -162,7 +162,7 @@ def path(
         levels = np.unique(np.quantile(values.compressed(), np.linspace(0.06, 0.97, 12) ** 2))
         ax.contour(mesh[..., 0], mesh[..., 1], values, levels, colors="0.7", linewidths=0.7)
     for i, (label, xs) in enumerate(paths.items()):
-        style = _style(i) | {"linewidth": 1.2}
+        style: dict[str, Any] = {**_style(i), "linewidth": 1.2}
         ax.plot(*xs.T, marker="o", markersize=3, label=label, **style)
         ax.plot(*xs[0], "s", color=style["color"])
         ax.plot(*xs[-1], "*", color=style["color"], markersize=13)
