@@ -27,6 +27,8 @@ from jaxcg.methods import Method
 # A run is repeated for this many seconds and the best time kept. The first calls after a
 # compilation are slow, which would count against whichever method comes first.
 _WATCH = 0.02
+# JAX keeps its own traces of every new shape, over 1 MB an instance, until its caches are cleared.
+_CLEAR_EVERY = 25
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -66,6 +68,9 @@ def compare(
 ) -> Comparison:
     """Run each method on each instance of a suite, in float64.
 
+    To keep memory level it calls `jax.clear_caches` every 25 instances, so your own jitted
+    functions compile again after a long comparison.
+
     Args:
         suite: "liu", "salihu", "sellami", or a `Suite`.
         methods: Specs such as "ndcg(lam=0.3)" or "my_rules.py:beta", β functions and `Method`s: a
@@ -95,8 +100,12 @@ def compare(
         done = {(run.problem, run.n, run.method): run for run in earlier}
         wanted = [(i.problem, i.n, label) for i in suite.instances for label in built]
         with _bar(progress, sum(key in done for key in wanted), len(wanted)) as advance:
+            started = 0
             for instance in suite.instances:
                 todo = {k: m for k, m in merged.items() if (*instance[1:], k) not in done}
+                started += bool(todo)
+                if todo and started % _CLEAR_EVERY == 0:
+                    jax.clear_caches()
                 for run in _runs(suite, instance, todo):
                     if directory is not None:
                         results.append(directory / _directory.RESULTS, run)

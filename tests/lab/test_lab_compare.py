@@ -99,6 +99,14 @@ def test_it_compiles_once_off_the_clock_and_keeps_no_program(first):
     assert first.objectives and not any(objective() for objective in first.objectives)
 
 
+def test_only_a_long_comparison_clears_jaxs_caches(solver, monkeypatch):
+    cleared = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(len(solver.sizes)))
+    monkeypatch.setattr(problems, "get", lambda *_: SimpleNamespace(fun=sum, x0=np.zeros(2)))
+    compare(dataclasses.replace(LIU, instances=LIU.instances[:60]), "fr")
+    assert cleared == [24, 49]
+
+
 def test_only_methods_of_one_shape_share_a_program():
     get = jaxcg.methods.get
     methods = {name: get(name) for name in ("fr", "dl+", "prp3", "clcs", "auto")}
