@@ -47,7 +47,8 @@ def chen() -> None:
         problem = problems.get(name, n)
         hessian = jax.jit(jax.hessian(problem.fun))(problem.x0)
         lipschitz = float(np.linalg.norm(hessian, 2))
-        print(f"{name}, n = {n}, L = {lipschitz:.4g}: evaluations to converge\n")
+        print(f"{name}, n = {n}, L = {lipschitz:.4g}: evaluations to converge.")
+        print("Pairs are Chen-Chen / Shi-Shen.\n")
         show(["step", *RULES], chen_rows(problem, lipschitz))
 
 
