@@ -133,7 +133,7 @@ def liu(path: str) -> None:
         return f"{theirs} / {outcome(ours[k].nit, ours[k].status)}"
 
     rows = [
-        [i.paper_name, i.n, *(cell((i.problem, i.n, method)) for method in suite.methods)]
+        [i.paper_name, str(i.n), *(cell((i.problem, i.n, method)) for method in suite.methods)]
         for i in suite.instances
     ]
     show(["problem", "n", *(f"`{method}`" for method in suite.methods)], rows)
