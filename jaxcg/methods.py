@@ -84,9 +84,12 @@ def for_size(method: Method, n: int) -> Method:
 
 
 def cg() -> Method:
-    """The best plain CG here: no memory and no scaling, one value and one gradient an iteration."""
-    restart = restarts.AnyOf(restarts.Every(6, per_variable=True), restarts.Quadratic())
-    return Method(directions.DK(), wolfe.ApproximateWolfe(first="parabola"), restart)
+    """The best plain CG here: no memory and no scaling, one value and one gradient an iteration.
+
+    Its β is max(HS, 0).
+    """
+    restart = restarts.AnyOf(restarts.Every(25, per_variable=True), restarts.Quadratic())
+    return Method(directions.DLPlus(t=0), wolfe.ApproximateWolfe(first="parabola"), restart)
 
 
 def _strong_wolfe(delta: Scalar, sigma: Scalar, first: str = "ratio") -> wolfe.StrongWolfe:

@@ -125,3 +125,10 @@ def test_a_bad_batch_names_its_cause(changes, words):
 def test_a_bad_sweep_names_its_cause(factory, grid, words):
     with pytest.raises((ValueError, TypeError), match=words):
         jaxcg.sweep(rosenbrock, start(), factory, grid)
+
+
+def test_padding_leaves_the_users_flags_alone():
+    flags = np.array([True, False, True])
+    fun = lambda x, flag: (x - jnp.where(flag, 1.0, 2.0)) ** 2
+    runs = jaxcg.minimize_batch(fun, np.zeros(3), flags, args_axes=0, chunk_size=2, gtol=1e-9)
+    np.testing.assert_allclose(runs.x, [1, 2, 1])

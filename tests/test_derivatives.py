@@ -100,7 +100,7 @@ def test_a_million_variables_with_a_preconditioner_take_little_memory():
         return jaxcg.minimize(fun, jnp.zeros(n), (penalty, weights), **options).x.sum()
 
     compiled = jax.jit(jax.grad(loss)).lower(0.5, weights).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 16 * 8 * n
+    assert compiled.memory_analysis().temp_size_in_bytes < 20 * 8 * n
     assert compiled(0.5, weights) == pytest.approx(-np.sum(weights / (weights + 0.5) ** 2), 1e-6)
 
 

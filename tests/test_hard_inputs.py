@@ -38,7 +38,7 @@ def test_a_tree_keeps_its_structure_its_dtypes_and_its_other_leaves(method):
     fun = lambda p: bowl(p[0]) * p[1]["rate"] * p[1]["count"]
     result = jaxcg.minimize(fun, (variables, others), method=method)
     assert result.success and all(result.x[1][name] is others[name] for name in others)
-    assert jax.tree.map(np.result_type, result.x[0]) == jax.tree.map(np.result_type, variables)
+    assert jax.tree.all(jax.tree.map(lambda a, b: a.dtype == b.dtype, result.x[0], variables))
     np.testing.assert_allclose(jnp.hstack(jax.tree.leaves(result.x[0])), 3, rtol=1e-6)
 
 

@@ -123,12 +123,16 @@ def test_variables_of_mixed_magnitudes(method, dtype):
     np.testing.assert_allclose(result.x, c, rtol=1e-4)
 
 
-def test_a_tolerance_beyond_float32_is_the_precision_limit(method):
-    i = np.arange(1, 21, dtype=np.float32)
-    fun = lambda x: jnp.sum(jnp.exp(x) - 0.3 * i * x)
-    result = jaxcg.minimize(fun, np.zeros(20, np.float32), method=method, gtol=1e-12)
-    assert result.status == Status.PRECISION_LIMIT and result.nfev < 300
-    np.testing.assert_allclose(result.x, np.log(0.3 * i), atol=1e-4)
+@pytest.mark.parametrize("rate", [0.3, 2.1])
+def test_a_tolerance_beyond_float32_is_the_precision_limit(method, rate):
+    fun = lambda x, c: jnp.sum(jnp.exp(x) - c * x)
+    c = rate * np.arange(1, 21, dtype=np.float32)
+    result = jaxcg.minimize(fun, np.zeros(20, np.float32), c, method=method, gtol=1e-12)
+    # For the first c, some float32 x has a gradient of exactly 0, which meets any tolerance.
+    exact = rate == 0.3 and not jnp.any(jax.grad(fun)(result.x, c))
+    assert result.status == (Status.CONVERGED if exact else Status.PRECISION_LIMIT)
+    assert result.nfev < 300
+    np.testing.assert_allclose(result.x, np.log(c), atol=1e-4)
 
 
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])

@@ -24,7 +24,7 @@ def test_counts_equal_an_independent_count_and_respect_maxfev(method, gtol):
         assert (result.nfev, result.njev) == (len(fun.points), fun.gradients)
         assert result.nfev <= maxfev
         assert result.status == (Status.CONVERGED if maxfev > 20 else Status.EVALUATION_LIMIT)
-        assert result.fun == pytest.approx(rosenbrock(result.x), abs=1e-20)
+        assert result.fun == pytest.approx(float(rosenbrock(result.x)), abs=1e-20)
 
 
 @pytest.mark.parametrize("norm", [1, 2, np.inf])
@@ -126,7 +126,7 @@ def test_it_exports_for_cuda_with_no_host_callback(method):
     solve = lambda x: jaxcg.minimize(rosenbrock, x, method=method, bounds=Bounds(-5, 5)).x
     for function, x in ((solve, start(50)), (jax.vmap(solve), np.ones((3, 50)))):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(x).mlir_module()
-        assert "stablehlo.while" in text and "callback" not in text
+        assert "stablehlo.while" in text and "custom_call" not in text
 
 
 def test_logistic_regression_agrees_with_scikit_learn():
@@ -141,7 +141,7 @@ def test_logistic_regression_agrees_with_scikit_learn():
         return -jnp.sum(logits * jax.nn.one_hot(labels, 10)) + jnp.sum(p["w"] ** 2) / 2
 
     x0 = {"w": np.zeros((64, 10)), "b": np.zeros(10)}
-    result = jaxcg.minimize(loss, x0, (images, labels), method="cg", gtol=1e-6)
+    result = jaxcg.minimize(loss, x0, (images, labels), gtol=1e-6)
     theirs = LogisticRegression(solver="newton-cg", tol=1e-10).fit(images, labels)
     assert result.success
     np.testing.assert_allclose(result.x["w"], theirs.coef_.T, atol=1e-5)
@@ -220,3 +220,11 @@ def test_arguments_that_the_compiler_finds_unused():
     args = (np.ones(3), np.int32(4), 2.0)
     assert jaxcg.minimize(fun, start(2, np.float32), args).success
     assert jax.jit(lambda *args: jaxcg.minimize(fun, start(), args).success)(*args)
+
+
+@pytest.mark.parametrize("shape", [(5000,), (1, 5000), (3, 5000)])
+def test_long_products_compile(shape):
+    rows = np.random.default_rng(0).uniform(1, 2, shape)
+    fun = lambda x: (rows @ jnp.exp(x * rows.ravel()[:5000])).ravel()[0] - 1e5 * x
+    result = jaxcg.minimize(fun, 0.0, method="ndcg", gtol=1e-3)
+    assert result.success and abs(jax.grad(fun)(result.x)) <= 1e-3

@@ -85,7 +85,7 @@ def test_extra_arguments_minibatches_and_trouble():
     assert np.all(changes <= 0) and np.abs(w - 1).max() < 1e-6
     for x0, sign, status in (
         (1.0, 1.0, Status.CONVERGED),
-        (0.0, -1.0, Status.SEARCH_FAILED),
+        (0.0, -1.0, Status.PRECISION_LIMIT),
         (0.0, np.nan, Status.NOT_FINITE),
     ):
         (w, state), changes = scan(np.full(4, x0), batches, sign)

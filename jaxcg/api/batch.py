@@ -18,7 +18,7 @@ from jaxcg.api.lanes import Lanes
 from jaxcg.api.minimize import as_trees, as_tuple, prepare
 from jaxcg.rules import settings
 from jaxcg.solver.given import Recipe
-from jaxcg.solver.result import Result
+from jaxcg.solver.result import Result, unsplit
 from jaxcg.solver.variables import Variables
 
 
@@ -129,7 +129,8 @@ def sweep(
     recipe = Recipe(method_factory, {name: Lanes(column) for name, column in columns.items()})
     call = prepare(fun, variables, args, method=recipe, **options)
     result = lanes.solve(call, math.prod(shape), mesh, chunk_size, strategy, progress)
-    result = jax.tree.map(lambda leaf: lanes.reshaped(leaf, shape), result)
+    if len(shape) > 1:
+        result = jax.tree.map(lambda leaf: unsplit(leaf).reshape(shape + leaf.shape[1:]), result)
     known = () if traced else tuple((name, tuple(v.tolist())) for name, v in axes.items())
     return dataclasses.replace(as_trees(_with_lanes(variables, shape), result), _grid=known)
 

@@ -55,9 +55,8 @@ def solve(
     def build() -> tuple[Any, Any]:
         run, constants = call.compiled(report)
         lane = functools.partial(_lane, run, tree, varies)
-        size = (
-            _lane_bytes(run.trace(constants, tree.unflatten(leaves)).jaxpr.jaxpr) if in_step else 0
-        )  # type: ignore[attr-defined]
+        traced = lambda: jax.make_jaxpr(run)(constants, tree.unflatten(leaves)).jaxpr
+        size = _lane_bytes(traced()) if in_step else 0
         return (jax.jit(_kernel(lane, in_step, mesh)), size), constants
 
     key = (call.shape, tree, varies, in_step, mesh)
@@ -115,7 +114,7 @@ def _in_trace(run_chunk: Any, own: list[Any], count: int, width: int, mesh: Mesh
     chunks = math.ceil(count / width)
     if count == width:
         return run_chunk(own)
-    own = [_padded(jnp.asarray(a), chunks * width, jnp) for a in _whole(own, mesh)]
+    own = _padded([*map(jnp.asarray, _whole(own, mesh))], chunks * width)
     own = [array.reshape(chunks, width, *array.shape[1:]) for array in own]
     result = lax.map(lambda chunk: _whole(run_chunk(chunk), mesh), own)
     return jax.tree.map(lambda a: a.reshape(chunks * width, *a.shape[2:])[:count], result)
@@ -135,7 +134,7 @@ def _from_host(
     own = [_on_host(array, mesh) for array in own]
 
     def piece(start: int) -> Result:
-        chunk = [_padded(array[start : start + width], width, _numpy_for(array)) for array in own]
+        chunk = _padded([array[start : start + width] for array in own], width)
         return jax.device_get(_whole(run_chunk(chunk), mesh))
 
     # The results go straight into their final arrays, so that nothing is held twice.
@@ -171,22 +170,16 @@ def _in_threads(piece: Callable[[int], Result], starts: range, threads: int) -> 
         pool.shutdown(cancel_futures=True)
 
 
-def _padded(array: Any, length: int, xp: Any) -> Any:
-    """Extra lanes repeat the last, so that f sees nothing new; their `wanted` flag is False."""
-    missing = length - len(array)
-    if not missing:
-        return array
-    filler = xp.broadcast_to(array[-1:], (missing, *array.shape[1:]))
-    return xp.concatenate([array, xp.zeros_like(filler) if array.dtype == bool else filler])
+def _padded(own: list[Any], length: int) -> list[Any]:
+    """Extra lanes repeat the last, so that f sees nothing new. Their `wanted` flag is False."""
 
+    def pad(array: Any, last: Any) -> Any:
+        xp = np if isinstance(array, np.ndarray) else jnp
+        filler = xp.broadcast_to(last, (length - len(array), *array.shape[1:]))
+        return xp.concatenate([array, filler]) if len(array) < length else array
 
-def reshaped(leaf: Any, shape: tuple[int, ...]) -> Any:
-    """`leaf`, with its lanes laid out as a grid."""
-    sharding = jax.typeof(leaf).sharding
-    if len(shape) > 1 and any(sharding.spec):  # explicit sharding cannot split its axis in two
-        mesh = sharding.mesh if isinstance(leaf, jax.core.Tracer) else leaf.sharding.mesh
-        leaf = _whole(leaf, mesh)
-    return leaf.reshape(shape + leaf.shape[1:])
+    *arrays, wanted = own
+    return [*(pad(array, array[-1:]) for array in arrays), pad(wanted, False)]
 
 
 def _place(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
@@ -194,7 +187,11 @@ def _place(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
 
     def place(leaf: Any) -> Any:
         if not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True):
-            return jax.device_put(leaf, sharding)
+            if not mesh.is_multi_process:
+                return jax.device_put(leaf, sharding)
+            # device_put would compare the processes' copies, which fails on a NaN or a float.
+            array = jnp.asarray(leaf)
+            return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
         if mesh.are_all_axes_explicit:
             return jax.sharding.reshard(leaf, sharding)
         return lax.with_sharding_constraint(leaf, sharding)
@@ -213,10 +210,6 @@ def _on_host(array: Any, mesh: Mesh | None) -> Any:
     return np.asarray(
         array if getattr(array, "is_fully_addressable", True) else _whole(array, mesh)
     )
-
-
-def _numpy_for(array: Any) -> Any:
-    return np if isinstance(array, np.ndarray) else jnp
 
 
 def _is_eager(*trees: Any) -> bool:

@@ -18,7 +18,7 @@ from jaxcg.rules.settings import settings, static
 from jaxcg.rules.vectors import Vector
 
 Given = Callable[[Vector], Vector] | None
-_STEADY = 200
+_STEADY = 50  # quadratic steps in a row, after which the diagonal stays as it is
 
 
 class Secant(NamedTuple):
@@ -49,7 +49,8 @@ class Preconditioner(Protocol):
 class Diagonal:
     """The diagonal of the BFGS update, rescaled at each step (Gilbert and Lemaréchal, 1989).
 
-    With B = 1/P elementwise: B ← (y·Py / s·y) B, then B ← B + y²/s·y − (Bs)²/s·Bs.
+    With B = 1/P elementwise: B ← τ(B − (Bs)²/s·Bs) + ωy²/s·y, where τ = y·Py / s·y. Their ω is 1.
+    Here ω⁴ = (y·Py)(s·Bs)/(s·y)², which is 1 where B fits the step, and speeds learning elsewhere.
     """
 
     def init(self, like: Vector, scale: Array, given: Given) -> Vector:
@@ -62,11 +63,12 @@ class Diagonal:
         y_py, s_bs = vectors.totals(lambda s, y, b: (y * (y / b), s * (s * b)), s, y, state)
         usable = _normal(s_y) & _normal(y_py) & _normal(s_bs)
         over_s_y, over_s_bs = (1 / jnp.where(usable, v, 1) for v in (s_y, s_bs))
-        info = jnp.finfo(s_y.dtype)
+        tau, info = y_py * over_s_y, jnp.finfo(s_y.dtype)
+        weight = jnp.sqrt(jnp.sqrt(tau) * jnp.sqrt(s_bs * over_s_y)) * over_s_y
 
         def learn(b: Array, s: Array, y: Array) -> Array:
             kept = jnp.maximum(1 - (s * b) * (s * over_s_bs), info.eps)
-            new = (y_py * over_s_y) * b * kept + y * (y * over_s_y)
+            new = tau * b * kept + y * (y * weight)
             return jnp.where(usable, jnp.clip(new, info.tiny, 1 / info.tiny), b)
 
         return vectors.each(learn, state, s, y)
@@ -100,7 +102,7 @@ class LimitedMemory:
       Lukšan, 2013), so that unit steps on a quadratic do as well as exact ones.
 
     For plain L-BFGS pairs Py = s, which makes the β of `DK` zero. So `DK` is taken as zero here,
-    and that method is L-BFGS. A restart empties the memory.
+    and that method is L-BFGS. Its restarts, and no other rule's, empty the memory.
     """
 
     memory: int = static(10)
@@ -125,15 +127,15 @@ class LimitedMemory:
         over_s_y = 1 / jnp.where(usable, secant.s_y, 1)
         stretch = jnp.clip(1 + 3 * secant.misfit * over_s_y, 0.2, 5)
         secant = secant._replace(y=vectors.scaled(stretch, secant.y), s_y=stretch * secant.s_y)
+        s, y, s_y, quadratic = self._conjugated(state, secant)
         if given:
-            y_py = vectors.dot(secant.y, given(secant.y))
-            fit = secant.s_y / jnp.where(y_py > 0, y_py, 1)
+            y_py = vectors.dot(y, given(y))
+            fit = s_y / jnp.where(y_py > 0, y_py, 1)
             base = jnp.where(usable & _normal(y_py), fit, state.base)
         else:
             # On a lasting quadratic, CG gains more from a fixed diagonal than from a better one.
-            learning = secant._replace(s_y=jnp.where(state.steady < _STEADY, secant.s_y, 0))
+            learning = Secant(s, y, jnp.where(state.steady < _STEADY, s_y, 0), secant.misfit)
             base = Diagonal().update(state.base, learning, None)
-        s, y, s_y, quadratic = self._conjugated(state, secant)
 
         def store(ring: Array, v: Array) -> Array:
             return lax.dynamic_update_index_in_dim(ring, v, state.slot, 0)
@@ -188,7 +190,7 @@ class BySize:
     """The default: as much memory as pays at the problem's size."""
 
     def pick(self, n: int) -> Preconditioner:
-        return LimitedMemory(1 if n > 50_000 else 3 if n > 64 else min(2 * n + 4, 16))
+        return LimitedMemory(1 if n > 50_000 else 3 if n > 64 else min(n + 2, 16))
 
 
 def _normal(value: Array) -> Array:

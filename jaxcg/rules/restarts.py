@@ -81,7 +81,7 @@ class Quadratic:
     """
 
     steps: Scalar = 6
-    tolerance: Scalar = 1e-8
+    tolerance: Scalar = 1e-4
 
     def init(self) -> Array:
         return jnp.zeros((), jnp.int32)

@@ -135,7 +135,8 @@ def _conditions(node: Any) -> Iterator[Any]:
 
 
 def between(low: float, value: Scalar, high: float) -> Any:
-    return (low <= value) & (value <= high)
+    """With a little slack, since a schedule's last value may round to just outside."""
+    return (low - 1e-6 <= value) & (value <= high + 1e-6)
 
 
 def positive(value: Scalar) -> Any:

@@ -82,7 +82,9 @@ class Pilot:
 
     @property
     def remembers(self) -> bool:
-        return isinstance(self.method.preconditioner, preconditioners.LimitedMemory)
+        """Whether the method is L-BFGS, whose β is zero and whose restart empties the memory."""
+        limited = isinstance(self.method.preconditioner, preconditioners.LimitedMemory)
+        return limited and isinstance(self.method.direction, directions.DK)
 
     def must_forget(self, course: Course) -> Array:
         """Whether a `turn` ended in a restart that has to be followed by `begin`."""
@@ -227,7 +229,7 @@ class Pilot:
 
     def _coefficients(self, p: Products, state: Any) -> tuple[Array, Array | None, Array, Any]:
         """β and γ after any restart, whether there was one, and the restart's state."""
-        if self.remembers and isinstance(self.method.direction, directions.DK):
+        if self.remembers:
             return 0.0, None, *restarts.ask(self.method.restart, p, -p.g_g, state)
         answer = self.method.direction(p)
         terms = answer if isinstance(answer, tuple | list) else (answer,)

@@ -107,8 +107,8 @@ def _conjugate_gradients(
 ) -> Vector:
     """H⁻¹b by preconditioned linear CG, or NaN if that fails or H is singular along it."""
     eps = max(float(info.eps) for info in solve.space.formats)
+    given = b = lax.optimization_barrier(b)  # a constant b would be folded, slowly
     unit = vectors.power_of_two(*vectors.largest(b))
-    given = b
     b = vectors.masked(free, vectors.scaled(1 / unit, b))
     b_b = vectors.dot(b, b)
     most = min(20 * vectors.size(b) + 200, 2**30)

@@ -24,6 +24,8 @@ def _rounds(
     def one_round(rest: Rest) -> Rest:
         return solve.review(rest, iterate(solve, solve.begin(rest)))
 
+    # XLA would take seconds to fold the first evaluation of a large constant start.
+    x0 = lax.optimization_barrier(x0)
     x = x0 if solve.box is None else _select(solve.valid, solve.box.project(x0), x0)
     rest = solve.open(solve.objective.evaluate(x))
     return solve.close(x0, lax.while_loop(is_running, one_round, rest))

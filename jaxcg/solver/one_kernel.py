@@ -55,15 +55,17 @@ def _is_safe_equation(equation: Any) -> bool:
     if name in _REDUCTIONS:
         return math.prod(shapes[0]) < _LIBRARY_REDUCTION
     if name == "dot_general":
-        (contracted, _), (batched, _) = equation.params["dimension_numbers"]
-        ranks = sorted(map(len, shapes))
-        one_dtype = len({v.aval.dtype for v in (*equation.invars, *equation.outvars)}) == 1
-        is_float = equation.outvars[0].aval.dtype in ("float32", "float64")
-        return (
-            ranks in ([1, 1], [1, 2])
-            and len(contracted) == 1
-            and not batched
-            and one_dtype
-            and is_float
-        )
+        return _is_safe_product(equation, shapes)
     return name in _SAFE
+
+
+def _is_safe_product(equation: Any, shapes: list[tuple[int, ...]]) -> bool:
+    (contracted, _), (batched, _) = equation.params["dimension_numbers"]
+    dtypes = {v.aval.dtype.name for v in (*equation.invars, *equation.outvars)}
+    vector, other = sorted(shapes, key=len)
+    if len(vector) != 1 or len(other) > 2 or len(contracted) != 1 or batched:
+        return False
+    # XLA turns a product of two vectors into a reduction.
+    is_matrix = len(other) == 2 and min(other) > 1
+    small = math.prod(other) < _LIBRARY_REDUCTION
+    return dtypes in ({"float32"}, {"float64"}) and (is_matrix or small)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
 
 
 class Status(enum.IntEnum):
@@ -127,7 +128,8 @@ class Result:
         winners = finite & self.success
         eligible = jnp.where(jnp.any(winners), winners, finite)
         index = jnp.unravel_index(jnp.argmin(jnp.where(eligible, self.fun, jnp.inf)), lanes)
-        pick = lambda leaf: leaf[index] if isinstance(leaf, jax.Array | np.ndarray) else leaf
+        is_array = lambda leaf: isinstance(leaf, jax.Array | np.ndarray)
+        pick = lambda leaf: unsplit(leaf)[index] if is_array(leaf) else leaf
         return jax.tree.map(pick, dataclasses.replace(self, _grid=()))
 
     def _tally(self) -> dict[Status, int]:
@@ -163,6 +165,15 @@ class Result:
             rows["best fun"] = _brief(jax.device_get(self).best().fun)
             rows["nit"] = f"{nit.min()} to {nit.max()}, median {np.median(nit):g}"
         return rows
+
+
+def unsplit(array: Any) -> Any:
+    """`array` whole on each device, if explicit sharding would refuse to index or reshape it."""
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return array
+    mesh = sharding.mesh if isinstance(array, jax.core.Tracer) else array.sharding.mesh
+    return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec()))
 
 
 def _is_local(array: Any) -> bool:

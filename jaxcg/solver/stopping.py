@@ -81,7 +81,7 @@ def audit(
     """
     epsilons = _epsilons(space)
     eps = max(epsilons)
-    near = eps**0.2
+    near, faint = eps**0.2, float(jnp.finfo(space.dtype).tiny / jnp.finfo(space.dtype).eps)
     tight = min(max(16 * eps, _ENOUGH) / eps**0.5, near)
 
     def probe(state: Audit) -> Audit:
@@ -109,6 +109,9 @@ def audit(
         flatness = over_or(jnp.inf, s_sum, y_sum)
         level = jnp.abs(point.f).astype(space.dtype) / float(vectors.size(g))
         natural = jnp.minimum(jnp.sqrt(level * jnp.minimum(flatness, 1e30)), 1)
+        # At a flat minimum at 0, f underflows while x is still on its way there.
+        underflown = (level < faint) & (g_sum * s_sum < faint * eps**0.5)
+        natural = jnp.where(underflown, 1, natural)
         return Audit(
             state.count + 1,
             change,

@@ -89,7 +89,9 @@ class Goldstein:
 
     def tell(self, search: Search, trial: Trial, count: Array, limits: Limits) -> Search:
         decreased = _decreased(trial, self.delta)
-        long_enough = (trial.value >= (self.delta - 1) * trial.step) | (trial.step >= limits.step)
+        long_enough = trial.value >= (self.delta - 1) * trial.step
+        if self.max_step is not None:
+            long_enough |= trial.step >= limits.step
         unmoved = (jnp.abs(trial.value) <= search.noise) & (trial.slope < self.delta - 1)
         return lax.cond(
             decreased & long_enough,

@@ -66,15 +66,17 @@ class Wolfe:
             flat &= (count > 1) | (jnp.abs(trial.slope) <= 0.5) | trial.bent
         if limits.aim is not None:
             flat &= (count > 5) | (jnp.abs(trial.slope) <= limits.aim) | trial.bent
-        at_limit = (trial.step >= limits.step) & (trial.slope < 0) & decreased
+        if self.max_step is not None:
+            flat |= (trial.step >= limits.step) & (trial.slope < 0) & decreased
 
         def reject() -> Search:
             rose = trial.value > search.memory.low.value + search.noise
-            too_long = ~(decreased | level) | rose | (trial.slope > 0)
+            nearly = level & (trial.value <= search.noise - self.delta * trial.promise)
+            too_long = ~(level if self.approximate else nearly) | rose | (trial.slope > 0)
             return bracket.narrow(*self._heed_noise(search, trial, too_long, limits), count, limits)
 
         accept = lambda: search._replace(verdict=line.verdict(otherwise=line.ACCEPTED))
-        return lax.cond((low_enough & flat) | at_limit, accept, reject)
+        return lax.cond(low_enough & flat, accept, reject)
 
     def _heed_noise(
         self, search: Search, trial: Trial, too_long: Array, limits: Limits
