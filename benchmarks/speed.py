@@ -34,6 +34,7 @@ def compile_times(workload, solvers, rounds=3):
     """{solver: seconds to trace and compile}"""
 
     def compile_afresh(solver):
+        jax.clear_caches()
         [make] = SOLVERS[solver].values()
         solve = make(functools.partial(workload.fun), workload.maxiter)
         return once(lambda: solve.lower(workload.starts[0], *workload.args).compile())[0]

@@ -9,11 +9,11 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.rules import vectors
+from jaxcg.rules import rings, vectors
+from jaxcg.rules.products import once
 from jaxcg.rules.settings import settings, static
 from jaxcg.rules.vectors import Vector
 
@@ -54,34 +54,36 @@ class Diagonal:
     """
 
     def init(self, like: Vector, scale: Array, given: Given) -> Vector:
-        return () if given else vectors.each(lambda v: jnp.zeros_like(v) + 1 / scale, like)
+        return () if given else vectors.each(lambda v: jnp.zeros_like(v) + scale, like)
 
     def update(self, state: Vector, secant: Secant, given: Given) -> Vector:
         if given:
             return state
         s, y, s_y, _ = secant
-        y_py, s_bs = vectors.totals(lambda s, y, b: (y * (y / b), s * (s * b)), s, y, state)
+        bs = vectors.each(operator.truediv, s, state)
+        y_py, s_bs = vectors.totals(lambda s, y, p, bs: (y * (y * p), s * bs), s, y, state, bs)
         usable = _normal(s_y) & _normal(y_py) & _normal(s_bs)
         over_s_y, over_s_bs = (1 / jnp.where(usable, v, 1) for v in (s_y, s_bs))
         tau, info = y_py * over_s_y, jnp.finfo(s_y.dtype)
         weight = jnp.sqrt(jnp.sqrt(tau) * jnp.sqrt(s_bs * over_s_y)) * over_s_y
+        usable, tau, weight, over_s_bs = once(usable, tau, weight, over_s_bs)
 
-        def learn(b: Array, s: Array, y: Array) -> Array:
-            kept = jnp.maximum(1 - (s * b) * (s * over_s_bs), info.eps)
-            new = tau * b * kept + y * (y * weight)
-            return jnp.where(usable, jnp.clip(new, info.tiny, 1 / info.tiny), b)
+        def learn(p: Array, s: Array, y: Array, bs: Array) -> Array:
+            kept = jnp.maximum(1 - bs * (s * over_s_bs), info.eps)
+            new = p / (tau * kept + y * weight * p * y)
+            return jnp.where(usable, jnp.clip(new, info.tiny, 1 / info.tiny), p)
 
-        return vectors.each(learn, state, s, y)
+        return vectors.each(learn, state, s, y, bs)
 
     def apply(self, state: Vector, v: Vector, given: Given) -> Vector:
-        return given(v) if given else vectors.each(operator.truediv, v, state)
+        return given(v) if given else vectors.each(operator.mul, v, state)
 
 
 class Pairs(NamedTuple):
     """The last m steps, in a ring. R is the triangle of sᵢ·yⱼ with i no newer than j."""
 
-    s: Vector
-    y: Vector
+    s: rings.Ring
+    y: rings.Ring
     s_y: Array
     r_inverse: Array
     slot: Array
@@ -116,7 +118,7 @@ class LimitedMemory:
 
     def init(self, like: Vector, scale: Array, given: Given) -> Pairs:
         m = self.memory
-        ring = vectors.each(lambda v: lax.broadcast(jnp.zeros_like(v), (m,)), like)
+        ring = rings.empty(like, m)
         base = jnp.ones_like(scale) if given else Diagonal().init(like, scale, None)
         zeros = functools.partial(jnp.zeros, dtype=scale.dtype)
         count = jnp.zeros((), jnp.int32)
@@ -125,7 +127,7 @@ class LimitedMemory:
     def update(self, state: Pairs, secant: Secant, given: Given) -> Pairs:
         usable = _normal(secant.s_y)
         over_s_y = 1 / jnp.where(usable, secant.s_y, 1)
-        stretch = jnp.clip(1 + 3 * secant.misfit * over_s_y, 0.2, 5)
+        [stretch] = once(jnp.clip(1 + 3 * secant.misfit * over_s_y, 0.2, 5))
         secant = secant._replace(y=vectors.scaled(stretch, secant.y), s_y=stretch * secant.s_y)
         s, y, s_y, quadratic = self._conjugated(state, secant)
         if given:
@@ -136,17 +138,14 @@ class LimitedMemory:
             # On a lasting quadratic, CG gains more from a fixed diagonal than from a better one.
             learning = Secant(s, y, jnp.where(state.steady < _STEADY, s_y, 0), secant.misfit)
             base = Diagonal().update(state.base, learning, None)
-
-        def store(ring: Array, v: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(ring, v, state.slot, 0)
-
-        ring_s, ring_y = vectors.each(store, state.s, s), vectors.each(store, state.y, y)
+        ring_s, ring_y = rings.store(state.s, s, state.slot), rings.store(state.y, y, state.slot)
         # The oldest pair leaves R⁻¹ with its row, and the new one adds a column. A pair with no
         # curvature gets a column of zeros, which keeps it out of every product.
         here = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
         kept = jnp.where(here[:, None] | here[None, :], 0, state.r_inverse)
         over_s_y = jnp.where(usable, 1 / jnp.where(usable, s_y, 1), 0)
-        column = jnp.where(here, 1, -_matmul(kept, _project(ring_s, y))) * over_s_y
+        older = -rings.matmul(kept, rings.project(ring_s, y)) if self.memory > 1 else 0
+        column = jnp.where(here, 1, older) * over_s_y
         return Pairs(
             s=ring_s,
             y=ring_y,
@@ -160,8 +159,8 @@ class LimitedMemory:
     def _conjugated(self, state: Pairs, secant: Secant) -> tuple[Vector, Vector, Array, Array]:
         """s, y and s·y less their part along the last pair, and whether f acted as a quadratic."""
         slot = jnp.where(state.slot == 0, self.memory, state.slot) - 1
-        last = lambda ring: lax.dynamic_index_in_dim(ring, slot, keepdims=False)
-        s0, y0, s0_y0 = vectors.each(last, state.s), vectors.each(last, state.y), last(state.s_y)
+        s0, y0 = rings.read(state.s, slot), rings.read(state.y, slot)
+        s0_y0 = lax.dynamic_index_in_dim(state.s_y, slot, keepdims=False)
         s, y, s_y, _ = secant
         s_y0, s0_y = vectors.totals(lambda s, y, s0, y0: (s * y0, s0 * y), s, y, s0, y0)
         per_last = jnp.where(_normal(s0_y0), 1 / jnp.where(_normal(s0_y0), s0_y0, 1), 0)
@@ -169,20 +168,21 @@ class LimitedMemory:
         rest, asymmetry = s_y - a * s0_y, (a - b) * (s_y0 - s0_y)
         eps = float(jnp.finfo(s_y.dtype).eps)
         fits = (a * b > 0) & (rest > max(1e-6, 1e3 * eps) * s_y) & (asymmetry < 0.01 * rest)
-        fits &= _normal(rest)
-        a, b = jnp.where(fits, a, 0), jnp.where(fits, b, 0)
+        [fits] = once(fits & _normal(rest))
+        a, b = once(jnp.where(fits, a, 0), jnp.where(fits, b, 0))
+        s_y, quadratic = once(jnp.where(fits, rest, s_y), asymmetry < max(1e-12, eps) * s_y)
         s = vectors.each(lambda s, s0: s - a * s0, s, s0)
         y = vectors.each(lambda y, y0: y - b * y0, y, y0)
         # Fused with their store into the ring, these reads of it would make XLA copy the ring.
         s, y = lax.optimization_barrier((s, y))
-        return s, y, jnp.where(fits, rest, s_y), asymmetry < max(1e-12, eps) * s_y
+        return s, y, s_y, quadratic
 
     def apply(self, state: Pairs, v: Vector, given: Given) -> Vector:
-        a = _matmul(state.r_inverse, _project(state.s, v))
-        q = vectors.subtract(v, _combine(a, state.y))
+        a = rings.matmul(state.r_inverse, rings.project(state.s, v))
+        q = vectors.subtract(v, rings.combine(a, state.y))
         r = vectors.scaled(state.base, given(q)) if given else Diagonal().apply(state.base, q, None)
-        b = _matmul(state.s_y * a - _project(state.y, r), state.r_inverse)
-        return vectors.each(operator.add, r, _combine(b, state.s))
+        b = rings.matmul(state.s_y * a - rings.project(state.y, r), state.r_inverse)
+        return vectors.each(operator.add, r, rings.combine(b, state.s))
 
 
 @settings
@@ -190,30 +190,10 @@ class BySize:
     """The default: as much memory as pays at the problem's size."""
 
     def pick(self, n: int) -> Preconditioner:
-        return LimitedMemory(1 if n > 50_000 else 3 if n > 64 else min(n + 2, 16))
+        return LimitedMemory(1 if n > 50_000 else 3 if n > 64 else min(n + 1, 16))
 
 
 def _normal(value: Array) -> Array:
     """Whether `value` is positive, and it and its reciprocal are both in range."""
     tiny = jnp.finfo(value.dtype).tiny
     return (value > tiny) & (value < 1 / tiny)
-
-
-# Accelerators round the inputs of a product to fewer bits unless they are told not to.
-_matmul = functools.partial(jnp.matmul, precision="highest")
-
-
-def _project(ring: Vector, v: Vector) -> Array:
-    """The inner product of v with each vector of the ring."""
-
-    def block(rows: Array, v: Array) -> Array:
-        axes = tuple(range(1, rows.ndim))
-        if any(jax.typeof(v).sharding.spec):  # explicit sharding refuses to contract such an axis
-            return jnp.sum(rows * v[None], axes)
-        return jnp.tensordot(rows, v, v.ndim, precision="highest")
-
-    return functools.reduce(operator.add, vectors.each(block, ring, v))
-
-
-def _combine(weights: Array, ring: Vector) -> Vector:
-    return vectors.each(lambda rows: jnp.tensordot(weights, rows, 1, precision="highest"), ring)

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 @jax.tree_util.register_dataclass
@@ -57,3 +57,8 @@ def over_or(default: Array | float, numerator: Array, denominator: Array) -> Arr
     """The quotient, or `default` where the denominator is zero."""
     zero = denominator == 0
     return jnp.where(zero, default, numerator / jnp.where(zero, 1, denominator))
+
+
+def once(*values: Array) -> tuple[Array, ...]:
+    """The same values. XLA would otherwise compile their formulas into every reader."""
+    return lax.optimization_barrier(values)

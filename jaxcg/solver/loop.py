@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg.rules import vectors
 from jaxcg.rules.vectors import Vector
 from jaxcg.solver.course import Point
 from jaxcg.solver.one_kernel import as_one_kernel
@@ -39,9 +40,20 @@ def _by_iteration(solve: Solve, state: State) -> State:
         walk = solve.walk(state)
         start, limits = walk.launch(state.heading.step, solve.objective.value, spare)
         attempt = walk.finish(start, solve.objective.evaluate, limits, solve.budget(state))
-        return solve.advance(state, start, attempt), attempt.point
+        return _in_place(solve.advance(state, start, attempt)), attempt.point._replace(x=())
 
-    return lax.while_loop(lambda carry: is_running(carry[0]), trip, (state, state.point))[0]
+    carry = state, state.point._replace(x=())
+    return lax.while_loop(lambda carry: is_running(carry[0]), trip, carry)[0]
+
+
+def _in_place(state: State) -> State:
+    """The same state, with g made to wait for the sums that read the last g.
+
+    XLA then writes it over that one, where it would otherwise copy both.
+    """
+    never = state.heading.g_sum < 0
+    g = vectors.each(lambda g: jnp.where(never, 0, g), state.point.g)
+    return state._replace(point=state.point._replace(g=g))
 
 
 def _by_evaluation(solve: Solve, state: State) -> State:
