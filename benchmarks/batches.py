@@ -39,6 +39,7 @@ def warm_race(functions):
 
 
 def against_peers():
+    """jaxopt needs about 7,000 iterations, so its time for 2,000 is a lower bound."""
     x0s = jnp.asarray(starts(4096))
     peers = {"optax.lbfgs": solvers.optax_loop(rosenbrock, 2000, optax.lbfgs())}
     for search in solvers.JAXOPT_SEARCHES:

@@ -1,5 +1,7 @@
 """What the solver adds to a cheap objective at n = 10⁶ and 10⁷: time, and work vectors."""
 
+import collections
+
 import jax
 
 import jaxcg
@@ -7,6 +9,7 @@ from benchmarks.timing import milliseconds, race, table
 from benchmarks.workloads import GTOL, coupled_quartic
 
 METHODS = ("cg", "ndcg", "clcs", "mprp", "chen-chen", "auto")
+Descent = collections.namedtuple("Descent", ["path", "nfev"])
 
 
 def measure(n):
@@ -17,7 +20,17 @@ def measure(n):
     def solver(method):
         return lambda x, *args: jaxcg.minimize(fun, x, args, method=method, gtol=GTOL, maxiter=40)
 
-    functions = {"value_and_grad": jax.value_and_grad(fun), **{m: solver(m) for m in METHODS}}
+    def descend(x, *args):
+        """The least that any solver does. Unlike a bare call, it reuses its buffers."""
+
+        def step(x, _):
+            f, g = jax.value_and_grad(fun)(x, *args)
+            return x - 0.01 * g, f
+
+        return Descent(jax.lax.scan(step, x, length=40), 40)
+
+    functions = {"value_and_grad": jax.value_and_grad(fun), "steps of fixed size": descend}
+    functions |= {method: solver(method) for method in METHODS}
     programs = {name: jax.jit(f).lower(x0, *args).compile() for name, f in functions.items()}
     evaluations = {name: int(getattr(p(x0, *args), "nfev", 1)) for name, p in programs.items()}
     times = race({name: lambda p=p: p(x0, *args) for name, p in programs.items()}, seconds=2.0)

@@ -44,7 +44,7 @@ def compile_times(workload, solvers, rounds=3):
 
 
 def speedup(warm, ours, peers):
-    """How many times faster than the best of `peers`, over the workloads that one of them solves."""
+    """How many times faster than the best of `peers`, on the workloads that one solves."""
     ratios = [min(times[peer] for peer in peers) / times[ours] for times in warm.values()]
     ratios = [ratio for ratio in ratios if 0 < ratio < math.inf]
     return f"{statistics.geometric_mean(ratios):.2f} on {len(ratios)}" if ratios else "-"

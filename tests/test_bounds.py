@@ -52,7 +52,9 @@ def large_problems():
     yield membrane, np.zeros(10_000), (), (0.5 - 2 * (t[:, None] ** 2 + t**2)).ravel()
 
 
-@pytest.mark.parametrize(("fun", "x0", "args", "lower"), [*large_problems()], ids=["nnls", "obstacle"])
+@pytest.mark.parametrize(
+    ("fun", "x0", "args", "lower"), [*large_problems()], ids=["nnls", "obstacle"]
+)
 def test_many_bounds_cost_no_more_than_half_again_lbfgsb(fun, x0, args, lower):
     theirs = lbfgsb(fun, x0, args, lower, np.inf, 1e-5)
     ours = jaxcg.minimize(fun, x0, args, bounds=Bounds(lower), gtol=1e-5)

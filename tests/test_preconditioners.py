@@ -8,10 +8,7 @@ from cases import quadratic, random_quadratic, rosenbrock, start
 
 import jaxcg
 from jaxcg import Method, Status, methods, preconditioners
-
-
-def inverse_hessian(x, v, a, b):
-    return jnp.linalg.solve(a, v)
+from jaxcg.rules.preconditioners import Secant
 
 
 @pytest.mark.parametrize("method", ["auto", "cg", "ndcg"])
@@ -39,16 +36,20 @@ def test_a_preconditioner_may_change_with_x():
     assert result.success and result.nit < 20
 
 
-def test_memory_gives_the_bfgs_matrix_of_the_last_pairs_on_the_learned_diagonal():
+@pytest.mark.parametrize("m", [1, 3])
+def test_memory_gives_the_bfgs_matrix_of_the_last_pairs_on_the_learned_diagonal(m):
     rng, (a, _) = np.random.default_rng(0), random_quadratic(5)
-    memory, b, pairs = preconditioners.LimitedMemory(3), np.full(5, 2.0), []
+    memory, b, pairs = preconditioners.LimitedMemory(m), np.full(5, 2.0), []
     state = memory.init((np.zeros(5),), jnp.asarray(0.5), None)
     update, apply = jax.jit(memory.update), jax.jit(memory.apply)
     for s in rng.normal(size=(7, 5)):
+        state = update(state, Secant((s,), (a @ s,), s @ a @ s, 0.0), None)
+        for s0, y0 in pairs[-1:]:  # one step of Gram and Schmidt, in the inner product of a
+            s = s - (s @ y0) / (s0 @ y0) * s0
         y = a @ s
-        state, pairs = update(state, (s,), (y,), s @ y, None), [*pairs[-2:], (s, y)]
-        b = b * (y @ (y / b)) / (s @ y)
-        b = b + y**2 / (s @ y) - (b * s) ** 2 / (s @ (b * s))
+        pairs = [*pairs, (s, y)][-m:]
+        tau, s_bs = y @ (y / b) / (s @ y), s @ (b * s)
+        b = tau * (b - (b * s) ** 2 / s_bs) + (tau * s_bs / (s @ y)) ** 0.25 * y**2 / (s @ y)
         inverse = np.diag(1 / b)
         for s, y in pairs:
             v = np.eye(5) - np.outer(y, s) / (s @ y)

@@ -146,6 +146,7 @@ def _check_options(name: str, options: dict[str, Any], without: str = "") -> Non
 
 def _marked(name: str, tree: Any, axes: Any, sizes: dict[str, int]) -> Any:
     """`tree`, with `Lanes` for each array that has an axis. Their lengths go into `sizes`."""
+    structure: Any
     try:
         spread = jax.tree.broadcast(axes, tree, is_leaf=lambda axis: axis is None)
         leaves, structure = jax.tree.flatten_with_path(tree)

@@ -55,7 +55,7 @@ def solve(
     def build() -> tuple[Any, Any]:
         run, constants = call.compiled(report)
         lane = functools.partial(_lane, run, tree, varies)
-        traced = lambda: jax.make_jaxpr(run)(constants, tree.unflatten(leaves)).jaxpr
+        traced = lambda: jax.make_jaxpr(run)(constants, jax.tree.unflatten(tree, leaves)).jaxpr
         size = _lane_bytes(traced()) if in_step else 0
         return (jax.jit(_kernel(lane, in_step, mesh)), size), constants
 

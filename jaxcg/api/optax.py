@@ -56,7 +56,9 @@ def nonlinear_cg(method: str | Method = "auto") -> optax.GradientTransformationE
     """
     method = options.single_method(method)
     step = method.step
-    needs_f = not isinstance(step, Formula) or step.constant is None or getattr(step, "hessian", 0)
+    needs_f = (
+        not isinstance(step, Formula) or step.constant is None or getattr(step, "hessian", False)
+    )
 
     def init(params: Any) -> NonlinearCGState:
         tree = _Tree(params)
@@ -86,7 +88,7 @@ def nonlinear_cg(method: str | Method = "auto") -> optax.GradientTransformationE
         extra = {} if value_fn is None else _accepted(value_fn, extra)
         return _compiled(_update, method, updates, state, params, value, grad, value_fn, extra)
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _update(
@@ -156,8 +158,8 @@ def _update(
         going &= attempt.search.verdict == line.ACCEPTED
         found = attempt.point.f.astype(state.value.dtype), tree.like(attempt.point.g, gradient=True)
         evaluation = type(state.evaluation)(*found)
-        njev = attempt.count + int(getattr(method.step, "hessian", False))
-        nfev = njev + (attempt.count > 0).astype(jnp.int32) * int(walk.probes)
+        njev = attempt.trials + int(getattr(method.step, "hessian", False))
+        nfev = njev + (attempt.trials > 0).astype(jnp.int32) * int(walk.probes)
 
     move = vectors.each(lambda d: jnp.where(step == 0, 0, step * d), course.d)
     direction = Direction.of(course, here.g, here.f)
@@ -193,7 +195,7 @@ def scale_by_cg(direction: Any = "prp+", restart: Any = "uphill") -> optax.Gradi
             raise ValueError("This rule needs α, so call opt.update(grad, state, params).")
         return _compiled(_scale, method, updates, state, params if "alpha" in reads else None)
 
-    return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformation(init, update)
 
 
 def _scale(method: Method, updates: Any, state: ScaleByCGState, params: Any) -> tuple[Any, Any]:

@@ -93,7 +93,7 @@ class NonlinearCGState(NamedTuple):
     """
 
     version: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     status: Array
     nfev: Array
     njev: Array
@@ -116,6 +116,6 @@ class ScaleByCGState(NamedTuple):
     """The state of `scale_by_cg`. It holds the last parameters only if a rule needs α."""
 
     version: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     direction: Direction
     x: Vector

@@ -44,7 +44,7 @@ def limit(name: str, value: Any, least: int) -> Any:
 
 
 def norm_order(norm: Any) -> float:
-    if not isinstance(norm, numbers.Real) or not norm >= 1:
+    if not isinstance(norm, numbers.Real) or not float(norm) >= 1:
         raise ValueError(f"norm must be a Python number of at least 1, such as 2 or inf: {norm!r}")
     return float(norm)
 

@@ -147,9 +147,9 @@ def _in_float64(stage: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-_open, _begin, _advance, _review, _close = map(
-    _in_float64, (Solve.open, Solve.begin, Solve.advance, Solve.review, Solve.close)
-)
+_open, _close = _in_float64(Solve.open), _in_float64(Solve.close)
+_begin, _review = _in_float64(Solve.begin), _in_float64(Solve.review)
+_advance = _in_float64(Solve.advance)
 
 
 @_in_float64

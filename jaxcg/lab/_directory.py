@@ -84,7 +84,7 @@ def draw(directory: Path, drawn: Sequence[profiles.Profile]) -> list[Path]:
     try:
         from matplotlib.figure import Figure
     except ImportError as error:
-        raise ImportError("Drawing profiles needs matplotlib: pip install 'jaxcg[lab]'.") from error
+        raise ImportError("Drawing profiles needs matplotlib: pip install matplotlib") from error
     directory.mkdir(parents=True, exist_ok=True)
     paths = [directory / f"profile-{profile.cost}.png" for profile in drawn]
     for profile, path in zip(drawn, paths, strict=True):

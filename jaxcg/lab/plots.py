@@ -187,5 +187,5 @@ def _new_axes() -> "Axes":
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install 'jaxcg[lab]'.") from error
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
     return plt.subplots(layout="constrained")[1]

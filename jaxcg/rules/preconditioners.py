@@ -130,6 +130,7 @@ class LimitedMemory:
         [stretch] = once(jnp.clip(1 + 3 * secant.misfit * over_s_y, 0.2, 5))
         secant = secant._replace(y=vectors.scaled(stretch, secant.y), s_y=stretch * secant.s_y)
         s, y, s_y, quadratic = self._conjugated(state, secant)
+        base: Array | Vector
         if given:
             y_py = vectors.dot(y, given(y))
             fit = s_y / jnp.where(y_py > 0, y_py, 1)

@@ -41,7 +41,7 @@ def _reduce(
     rows, width = (n // _ROW, _ROW) if n >= 4 * _ROW else (1, n - n % 4)
     flat = [term.reshape(n) for term in terms]
 
-    def quarters(term: Array) -> list[Array]:
+    def quarters(term: Array) -> Sequence[Array]:
         body = lax.slice(term, (0,), (rows * width,))
         return lax.split(
             body.reshape(rows, width) if rows > 1 else body, [width // 4] * 4, int(rows > 1)

@@ -28,7 +28,7 @@ def part(default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"part": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, part))
+@dataclass_transform(frozen_default=True)
 def settings(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass whose plain fields are numbers and pytree leaves.
 

@@ -22,7 +22,7 @@ def each(function: Callable[..., Any], *vectors: Vector) -> Vector:
 
 def totals(function: Callable[..., Sequence[Array]], *vectors: Vector) -> list[Array]:
     """The sums of an elementwise function's several results, in one pass."""
-    by_block = map(reductions.sums, each(function, *vectors))
+    by_block = (reductions.sums(function(*blocks)) for blocks in zip(*vectors, strict=True))
     return [functools.reduce(operator.add, parts) for parts in zip(*by_block, strict=True)]
 
 

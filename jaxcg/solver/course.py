@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg.methods import Method
 from jaxcg.rules import directions, preconditioners, restarts, vectors
-from jaxcg.rules.products import Products, over_or
+from jaxcg.rules.products import Products, once, over_or
 from jaxcg.rules.steps.formulas import Formula
 from jaxcg.rules.steps.line import Line
 from jaxcg.rules.steps.wolfe import Wolfe
@@ -181,11 +181,9 @@ class Pilot:
 
         scale, unit = self._units(old.c, old.g_g)
         f, f0 = (value.astype(scale.dtype) * scale * scale for value in (point.f, before.f))
-        p = Products(
-            **{name: unit(value) for name, value in raw.items()},
-            **dict(f=f, f0=f0, alpha=move.step * old.c, scale=scale),
-            **dict(k=move.k, since_restart=old.since_restart + 1, n=vectors.size(g)),
-        )
+        fields: dict[str, Any] = {name: unit(value) for name, value in raw.items()}
+        fields.update(k=move.k, since_restart=old.since_restart + 1, n=vectors.size(g))
+        p = Products(f=f, f0=f0, alpha=move.step * old.c, scale=scale, **fields)
         beta, gamma, restart, restart_state = self._coefficients(p, old.restart)
 
         c = rescale = jnp.ones_like(old.c)
@@ -227,7 +225,7 @@ class Pilot:
             course, self.method.step.propose(line) / c, beta * jnp.ones_like(c), g_sum, excess
         )
 
-    def _coefficients(self, p: Products, state: Any) -> tuple[Array, Array | None, Array, Any]:
+    def _coefficients(self, p: Products, state: Any) -> tuple[Any, Array | None, Array, Any]:
         """β and γ after any restart, whether there was one, and the restart's state."""
         if self.remembers:
             return 0.0, None, *restarts.ask(self.method.restart, p, -p.g_g, state)
@@ -236,15 +234,15 @@ class Pilot:
         terms = [jnp.asarray(term).astype(p.g_g.dtype) for term in terms]
         if len(terms) not in (1, 2) or any(term.shape for term in terms):
             raise TypeError(f"A direction rule must return a scalar β, or (β, γ); got {answer!r}.")
-        beta, gamma = (*lax.optimization_barrier(terms), None)[:2]
+        beta, *third = once(*terms)
+        gamma = third[0] if third else None
         slope, d_d = _after(vars(p), beta, gamma)
         asked, state = restarts.ask(self.method.restart, p, slope, state)
         restart = asked | ~jnp.isfinite(slope) | (slope >= 0 if self.searches else slope == 0)
         if self._plain or not self.searches:
             restart |= ~jnp.isfinite(d_d)
-        beta, gamma = (None if t is None else jnp.where(restart, 0, t) for t in (beta, gamma))
-        beta, gamma = lax.optimization_barrier((beta, gamma))
-        return beta, gamma, restart, state
+        beta, *third = once(*(jnp.where(restart, 0, term) for term in (beta, *third)))
+        return beta, third[0] if third else None, restart, state
 
     def _given(self, x: Vector) -> preconditioners.Given:
         return None if self.preconditioner is None else functools.partial(self.preconditioner, x)

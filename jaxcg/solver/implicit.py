@@ -45,7 +45,8 @@ def _run_jvp(primals: tuple[Solve, Vector], tangents: tuple[Solve, Vector]) -> t
 
         def function(values: list[Array], x: Vector) -> Any:
             new = dict(zip(moving, values, strict=True))
-            return read(tree.unflatten(new.get(i, leaf) for i, leaf in enumerate(leaves)), x)
+            moved = [new.get(i, leaf) for i, leaf in enumerate(leaves)]
+            return read(jax.tree.unflatten(tree, moved), x)
 
         values, values_dot = ([source[i] for i in moving] for source in (leaves, leaves_dot))
         return jax.jvp(function, (values, point.x), (values_dot, x_dot))[1]

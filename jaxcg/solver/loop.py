@@ -66,7 +66,7 @@ def _by_evaluation(solve: Solve, state: State) -> State:
         attempt = _select(attempt.done, start, attempt)
         attempt = walk.proceed(attempt, solve.objective.evaluate, limits, solve.budget(state))
         state = _select(attempt.done, solve.advance(state, start, attempt), state)
-        return state, attempt._replace(point=None)
+        return state, attempt._replace(point=start.point)
 
     walk = solve.walk(state)
     idle = walk.start(state.heading.step, walk.limits(), None)._replace(done=jnp.asarray(True))
@@ -97,6 +97,10 @@ def _run_lanes(size: int, batched: Any, solve: Solve, x0: Vector) -> tuple[Any, 
         )
     leaves, tree = jax.tree.flatten((solve, x0))
     axes = [0 if flag else None for flag in jax.tree.leaves(batched)]
-    lane = lambda *leaves: _rounds(*tree.unflatten(leaves), _by_evaluation)
+
+    def lane(*leaves: Any) -> tuple[Point, Tally]:
+        solve, x0 = jax.tree.unflatten(tree, leaves)
+        return _rounds(solve, x0, _by_evaluation)
+
     outcome = jax.vmap(lane, axes, axis_size=size)(*leaves)
     return outcome, jax.tree.map(lambda _: True, outcome)

@@ -38,7 +38,11 @@ class Objective:
         fun = self.fun
         assert fun is not None
         if self.forward:
-            twice = lambda x: (lambda f, aux: (f, (f, aux)))(*fun(x))
+
+            def twice(x: Vector) -> tuple[Array, tuple[Array, Any]]:
+                f, aux = fun(x)
+                return f, (f, aux)
+
             g, (f, aux) = jax.jacfwd(twice, has_aux=True)(x)
             return Point(x, f, tuple(block.astype(x[0].dtype) for block in g), aux)
         (f, aux), g = jax.value_and_grad(fun, has_aux=True)(x)

@@ -86,7 +86,10 @@ def _run(
     n = vectors.size(x0)
 
     method = fitted(bound["method"](), space, n)
-    checks = [settings.all_valid(method), True if inputs.wanted is None else inputs.wanted]
+    checks: list[Any] = [
+        settings.all_valid(method),
+        True if inputs.wanted is None else inputs.wanted,
+    ]
     own = (bound[str(index)] for index in range(len(bound)))
     method = jax.tree.map(lambda r: next(own) if is_users(r) else r, method, is_leaf=is_users)
     maxiter = _count(_default_maxiter(method, n) if inputs.maxiter is None else inputs.maxiter)
@@ -106,8 +109,8 @@ def _run(
         tell = Partial(functools.partial(_tell, report, space), inputs.listener)
 
     valid = functools.reduce(jnp.logical_and, checks)
-    limits = dict(gtol=gtol, maxiter=maxiter, maxfev=maxfev, norm=shape.norm, history=shape.history)
-    solve = Solve(objective, method, box, valid=valid, report=tell, space=space, **limits)
+    limits = gtol, maxiter, maxfev
+    solve = Solve(objective, method, box, *limits, valid, tell, space, shape.norm, shape.history)
     result = _result(space, *implicit.run(solve, x0))
     if tell is not None:
         report(inputs.listener, jax.lax.stop_gradient(result), last=True)

@@ -148,7 +148,7 @@ class Solve:
     def advance(self, state: State, start: Attempt, attempt: Attempt) -> State:
         """End an iteration whose walk led from `start` to `attempt`."""
         point, moved = attempt.point, attempt.step != 0
-        gradients = attempt.count + self._curvatures
+        gradients = attempt.trials + self._curvatures
         free_gradients = self._probes * (self.objective.fun is None)
         tally = self._count(state.tally, gradients + self._probes, gradients + free_gradients)
         tally = tally._replace(nit=jnp.where(moved, tally.nit + 1, tally.nit))
@@ -201,7 +201,7 @@ class Solve:
             audit = stopping.audit(
                 self.objective.evaluate, point, g, state.watch.extent, self.space, self.box, budget
             )
-            tally = self._count(tally, audit.count, audit.count)
+            tally = self._count(tally, audit.probes, audit.probes)
             again = stalled & (fruitless < jnp.where(audit.near_floor, 1, 3))
             verdicts = [(audit.at_floor | (audit.near_floor & ~again), Status.CONVERGED)]
             behind = vectors.each(lambda g, change: jnp.abs(g) > change, g, audit.change)

@@ -43,7 +43,8 @@ class Flat:
         """The tree, with other data."""
         new = iter(data)
         pairs = zip(self._leaves, self._traced, strict=True)
-        return self._tree.unflatten(next(new) if traced else leaf for leaf, traced in pairs)
+        leaves = (next(new) if traced else leaf for leaf, traced in pairs)
+        return jax.tree.unflatten(self._tree, leaves)
 
     def identity(self) -> tuple[Hashable, list[Any]] | None:
         """A key that is equal for trees with one trace, and the functions whose ids are in it.

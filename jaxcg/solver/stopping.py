@@ -1,7 +1,7 @@
 """Noticing that progress has stopped, and judging whether that is at a minimum."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -50,14 +50,14 @@ class Watch(NamedTuple):
         return self._replace(tiny=jnp.where(moved == 0, self.tiny + 1, 0), extent=extent)
 
 
-def _epsilons(space: Space) -> Vector:
-    return tuple(float(info.eps) for info in space.formats)  # type: ignore[misc]
+def _epsilons(space: Space) -> tuple[Any, ...]:
+    return tuple(float(info.eps) for info in space.formats)
 
 
 class Audit(NamedTuple):
     """How the gradient compares with its own change when x is shaken by √eps of itself."""
 
-    count: Array  # evaluations
+    probes: Array  # evaluations
     change: Vector  # the largest seen, in each variable
     extent: Array
     each_within: Array  # no entry of g exceeds its change
@@ -87,9 +87,9 @@ def audit(
     def probe(state: Audit) -> Audit:
         def shake(index: int, x: Array, eps: float) -> Array:
             reach = eps**0.5 * (jnp.abs(x) + eps**0.2 * state.extent)
-            return reach * _scatter(x, state.count + _MAX_PROBES * index)
+            return reach * _scatter(x, state.probes + _MAX_PROBES * index)
 
-        shift = vectors.each(shake, tuple(range(len(g))), point.x, epsilons)
+        shift = tuple(map(shake, range(len(g)), point.x, epsilons))
         if box is not None:
             shift = vectors.masked(box.free(point.x, point.g), shift)
         x = space.round(vectors.each(jnp.add, point.x, shift))
@@ -113,7 +113,7 @@ def audit(
         underflown = (level < faint) & (g_sum * s_sum < faint * eps**0.5)
         natural = jnp.where(underflown, 1, natural)
         return Audit(
-            state.count + 1,
+            state.probes + 1,
             change,
             jnp.maximum(state.extent, natural),
             each_within,
@@ -122,8 +122,8 @@ def audit(
         )
 
     def undecided(state: Audit) -> Array:
-        settled = state.at_floor | (state.near_floor & (state.count >= 2))
-        return ~settled & (state.count < jnp.minimum(budget, _MAX_PROBES))
+        settled = state.at_floor | (state.near_floor & (state.probes >= 2))
+        return ~settled & (state.probes < jnp.minimum(budget, _MAX_PROBES))
 
     no = jnp.asarray(False)
     start = Audit(jnp.zeros((), jnp.int32), vectors.each(jnp.zeros_like, g), extent, no, no, no)

@@ -54,12 +54,9 @@ class Variables(NamedTuple):
 
     def bounds(self, bounds: Any) -> tuple[list[Any], list[Any]]:
         """The lower and the upper bound of each variable array, checked."""
-        if hasattr(bounds, "lb") and hasattr(
-            bounds, "ub"
-        ):  # SciPy's, whose scalars have shape (1,)
-            bounds = Bounds(
-                *(b.item() if b.size == 1 else b for b in map(np.asarray, (bounds.lb, bounds.ub)))
-            )
+        if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+            sides = map(np.asarray, (bounds.lb, bounds.ub))  # SciPy's scalars have shape (1,)
+            bounds = Bounds(*(side.item() if side.size == 1 else side for side in sides))
         if not isinstance(bounds, Bounds):
             raise TypeError(
                 "bounds must be jaxcg.Bounds(lower, upper), since a bare sequence could be either "
@@ -137,6 +134,7 @@ def _spread(bound: Any, node: Any) -> list[Any]:
         return [bound]
     if bound is None or isinstance(bound, numbers.Number) or getattr(bound, "shape", None) == ():
         return [bound] * len(jax.tree.leaves(node))
+    level: Any
     children, level = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
     try:
         parts = level.flatten_up_to(bound)

@@ -45,7 +45,7 @@ class Attempt(NamedTuple):
     point: Point  # the last one evaluated
     step: Array  # its step
     g_d: Array  # its slope
-    count: Array
+    trials: Array
     best: tuple[Array, Array]  # the step and value of the lowest point
     retreating: Array
     done: Array
@@ -105,7 +105,7 @@ class Walk:
     def after_probe(self, step: Array, probe: Array, f: Array) -> Array:
         return wolfe.parabola_step(step, probe, self._value(f))
 
-    def start(self, step: Array, limits: line.Limits, spare: Point) -> Attempt:
+    def start(self, step: Array, limits: line.Limits, spare: Any) -> Attempt:
         """An attempt that is about to try `step`. Its point, `spare`, only lends its buffers."""
         shortest = -limits.step if isinstance(self.rule, Formula) else jnp.finfo(step.dtype).tiny
         step = jnp.clip(jnp.where(jnp.isnan(step), 1, step), shortest, limits.step)
@@ -120,7 +120,7 @@ class Walk:
 
     def tell(self, attempt: Attempt, point: Point, limits: line.Limits, budget: Any) -> Attempt:
         """Take in the point at the attempt's step. `budget` is the walk's share of evaluations."""
-        step, count = attempt.search.step, attempt.count + 1
+        step, count = attempt.search.step, attempt.trials + 1
         trial, g_d = self._trial(step, point)
         search = self.rule.tell(attempt.search, trial, count, limits)
 
@@ -145,7 +145,7 @@ class Walk:
         return self.noise._replace(seen=seen)
 
     def launch(
-        self, step: Array, value: Callable[[Vector], Array], spare: Point
+        self, step: Array, value: Callable[[Vector], Array], spare: Any
     ) -> tuple[Attempt, line.Limits]:
         """`start`, after any probe."""
         limits = self.limits()

@@ -57,7 +57,7 @@ def test_compare_runs_a_users_rule_even_with_no_extras(run, monkeypatch):
     mine, prp = results.read("results/liu/results.csv")
     assert code == 0 and mine.success and mine.nit == prp.nit
     assert re.search(rf"my.py:beta +1/1 +{mine.nit}.0 +{mine.nfev}.0", out)
-    assert "2/2" in err and "jaxcg[lab]" in err
+    assert "2/2" in err and "pip install matplotlib" in err
 
 
 def test_profile_joins_files_and_draws_the_costs_that_they_have(run):

@@ -98,5 +98,5 @@ def test_a_plot_of_nothing_but_failures_is_flat():
 
 def test_missing_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r"jaxcg\[lab\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         plots.performance_profile(profiles.compute(RUNS, "iterations"))

@@ -62,9 +62,11 @@ class Limits(NamedTuple):
 
 @runtime_checkable
 class Step(Protocol):
-    """A rule for the step. `max_step` is the longest distance from x, or None."""
+    """A rule for the step."""
 
-    max_step: Any
+    @property
+    def max_step(self) -> Any:
+        """The longest distance from x, or None."""
 
     def propose(self, line: Line) -> Array:
         """The first trial."""
