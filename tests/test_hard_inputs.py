@@ -122,6 +122,8 @@ def test_a_closed_over_array_is_not_baked_into_the_program(wrap):
     from jaxcg.api.minimize import prepare, report
     from jaxcg.solver.variables import Variables
 
+    if wrap is jax.jit and jax.__version_info__ < (0, 11):
+        pytest.skip("the user's own jit has baked the array in")
     big = np.random.default_rng(0).normal(size=1_000_000)
     call = prepare(wrap(lambda x: jnp.sum((x - big) ** 2)), Variables.of(0.0), ())
     run, constants = call.compiled(report)

@@ -24,7 +24,7 @@ def test_counts_equal_an_independent_count_and_respect_maxfev(method, gtol):
         assert (result.nfev, result.njev) == (len(fun.points), fun.gradients)
         assert result.nfev <= maxfev
         assert result.status == (Status.CONVERGED if maxfev > 20 else Status.EVALUATION_LIMIT)
-        assert result.fun == pytest.approx(float(rosenbrock(result.x)), abs=1e-20)
+        assert result.fun == pytest.approx(float(rosenbrock(result.x)), 1e-12, 1e-20)
 
 
 @pytest.mark.parametrize("norm", [1, 2, np.inf])

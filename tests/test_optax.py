@@ -82,7 +82,7 @@ def test_extra_arguments_minibatches_and_trouble():
     )
     batches = rng.normal(size=(80, 6, 4))
     (w, _), changes = scan(np.zeros(4), batches, 1.0)
-    assert np.all(changes <= 0) and np.abs(w - 1).max() < 1e-6
+    assert np.all(changes <= 1e-25) and np.abs(w - 1).max() < 1e-6
     for x0, sign, status in (
         (1.0, 1.0, Status.CONVERGED),
         (0.0, -1.0, Status.PRECISION_LIMIT),

@@ -61,6 +61,7 @@ def test_memory_gives_the_bfgs_matrix_of_the_last_pairs_on_the_learned_diagonal(
 @pytest.mark.parametrize(
     "method",
     [
+        methods.auto(),
         methods.auto(memory=0),
         Method("prp+", preconditioner=preconditioners.Diagonal()),
         Method("ndcg", preconditioner=preconditioners.LimitedMemory(4), restart="powell"),
@@ -71,3 +72,11 @@ def test_learning_undoes_bad_scaling_for_any_rule(method):
     fun = lambda x: jnp.sum(weights * (x - 1) ** 2)
     result = jaxcg.minimize(fun, np.zeros(30), method=method, gtol=1e-5)
     assert result.success and result.nit < 400  # plain CG takes thousands
+
+
+def test_auto_goes_on_learning_on_a_large_quadratic():
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(400, 200)) * np.geomspace(1, 1e4, 200), rng.normal(size=400)
+    result = jaxcg.minimize(lambda x: jnp.mean((a @ x - b) ** 2), np.zeros(200), gtol=1e-6)
+    assert result.success and result.nfev < 1500  # with no scaling it takes over 20,000
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(a, b)[0], atol=1e-5)

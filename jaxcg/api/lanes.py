@@ -221,7 +221,7 @@ def _on_one_device(tree: Any) -> bool:
     """Programs with collectives could deadlock if two threads ran them at once."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     alone = all(len(array.sharding.device_set) == 1 for array in arrays)
-    return alone and jax.sharding.get_abstract_mesh().empty and not jax.config.jax_disable_jit
+    return alone and jax.sharding.get_abstract_mesh().empty and not staging.jit_is_off()
 
 
 def _cores() -> int:

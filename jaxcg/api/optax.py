@@ -253,7 +253,7 @@ class _Tree:
 
     @functools.cached_property
     def zeros(self) -> Vector:
-        return vectors.each(jnp.zeros_like, self.x)
+        return vectors.filled(self.x, 0)
 
     def vector(self, tree: Any, *, gradient: bool = False) -> Vector:
         # By position, since libraries wrap the leaves of parameters and gradients differently.

@@ -18,7 +18,6 @@ from jaxcg.rules.settings import settings, static
 from jaxcg.rules.vectors import Vector
 
 Given = Callable[[Vector], Vector] | None
-_STEADY = 50  # quadratic steps in a row, after which the diagonal stays as it is
 
 
 class Secant(NamedTuple):
@@ -54,7 +53,7 @@ class Diagonal:
     """
 
     def init(self, like: Vector, scale: Array, given: Given) -> Vector:
-        return () if given else vectors.each(lambda v: jnp.zeros_like(v) + scale, like)
+        return () if given else vectors.filled(like, scale)
 
     def update(self, state: Vector, secant: Secant, given: Given) -> Vector:
         if given:
@@ -136,8 +135,10 @@ class LimitedMemory:
             fit = s_y / jnp.where(y_py > 0, y_py, 1)
             base = jnp.where(usable & _normal(y_py), fit, state.base)
         else:
-            # On a lasting quadratic, CG gains more from a fixed diagonal than from a better one.
-            learning = Secant(s, y, jnp.where(state.steady < _STEADY, s_y, 0), secant.misfit)
+            # With a fixed diagonal, CG ends on a quadratic in about n steps. That is the better
+            # bet only once learning has had a long time.
+            learns = state.steady < max(2000, vectors.size(s) // 5)
+            learning = Secant(s, y, jnp.where(learns, s_y, 0), secant.misfit)
             base = Diagonal().update(state.base, learning, None)
         ring_s, ring_y = rings.store(state.s, s, state.slot), rings.store(state.y, y, state.slot)
         # The oldest pair leaves R⁻¹ with its row, and the new one adds a column. A pair with no

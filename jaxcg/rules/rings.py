@@ -20,7 +20,7 @@ _tensordot = functools.partial(jnp.tensordot, precision="highest")
 
 
 def empty(like: Vector, m: int) -> Ring:
-    zeros = vectors.each(jnp.zeros_like, like)
+    zeros = vectors.filled(like, 0)
     return [zeros] if m == 1 else vectors.each(lambda v: lax.broadcast(v, (m,)), zeros)
 
 

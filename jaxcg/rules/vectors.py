@@ -43,6 +43,11 @@ def scaled(factor: Array, v: Vector) -> Vector:
     return each(lambda block: factor * block, v)
 
 
+def filled(like: Vector, value: Any) -> Vector:
+    """A vector of one value. `full_like` would drop an explicit sharding outside `set_mesh`."""
+    return each(lambda block: jnp.where(False, block, value), like)
+
+
 def masked(keep: Vector | None, v: Vector) -> Vector:
     return v if keep is None else each(lambda flags, block: jnp.where(flags, block, 0), keep, v)
 

@@ -68,7 +68,7 @@ def _run_jvp(primals: tuple[Solve, Vector], tangents: tuple[Solve, Vector]) -> t
     x_dot = vectors.subtract(_only_if(converged, held_dot) if free else held_dot, shift)
 
     _, _, g_dot, aux_dot = along(lambda objective, x: objective.evaluate(x), x_dot)
-    g_dot = vectors.masked(_held(free), g_dot) if free else jax.tree.map(_zero, point.g)
+    g_dot = vectors.masked(_held(free), g_dot) if free else vectors.filled(point.g, 0)
     point_dot = Point(x_dot, _only_if(converged, f_dot), g_dot, aux_dot)
     return (point, tally), (point_dot, jax.tree.map(_zero, tally))
 
@@ -80,7 +80,7 @@ def _held(free: Vector) -> Vector:
 def _held_tangent(solve: Solve, solve_dot: Solve, point: Point) -> Vector:
     """A variable that a bound holds moves with that bound."""
     if solve.box is None or solve_dot.box is None:
-        return vectors.each(jnp.zeros_like, point.x)
+        return vectors.filled(point.x, 0)
 
     def follow(free: Array, x: Array, g: Array, low: Array, high: Array, *dots: Any) -> Array:
         low_dot, high_dot = (jnp.zeros_like(x) if isinstance(d, SymbolicZero) else d for d in dots)
@@ -134,7 +134,7 @@ def _conjugate_gradients(
         return k + 1, vectors.dot(r, r), u, r, p, new_r_z
 
     z = precondition(b)
-    start = (0, b_b, vectors.each(jnp.zeros_like, b), b, z, vectors.dot(b, z))
+    start = (0, b_b, vectors.filled(b, 0), b, z, vectors.dot(b, z))
     u = lax.while_loop(unfinished, iterate, start)[2]
 
     hu = hessian(u)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcg.rules import vectors
 from jaxcg.rules.vectors import Vector
+from jaxcg.solver import staging
 from jaxcg.solver.course import Point
 from jaxcg.solver.one_kernel import as_one_kernel
 from jaxcg.solver.result import Status
@@ -78,7 +79,7 @@ def _select(first: Array, a: Any, b: Any) -> Any:
 
 
 def run(solve: Solve, x0: Vector) -> tuple[Point, Tally]:
-    if jax.config.jax_disable_jit:
+    if staging.jit_is_off():
         return _rounds(solve, x0, _by_iteration)
     return _run(solve, x0)
 

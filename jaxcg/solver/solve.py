@@ -123,7 +123,7 @@ class Solve:
         tally = Tally(status, zero, one, one, history, None if self.report is None else one)
         only = None
         if self.gtol is None:
-            only = vectors.each(lambda x: jnp.ones_like(x, bool), point.x)
+            only = vectors.each(jnp.isfinite, vectors.filled(point.x, 0))  # all of them
         extent, lowest = jnp.minimum(extent, 1), (point.f, jnp.full_like(extent, jnp.inf))
         return Rest(point, tally, Noise.at(point.f, self.space), extent, zero, lowest, only)
 

@@ -85,7 +85,7 @@ class Program:
 
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
     """`function` as a `Program`, and its constants. Without jit, it is called as it is."""
-    if jax.config.jax_disable_jit:
+    if jit_is_off():
         return (lambda constants, *arguments: function(*arguments)), []
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     with jax.ensure_compile_time_eval():
@@ -100,7 +100,7 @@ _lock = threading.RLock()
 def remembered(flat: Flat, extra: Hashable, build: Callable[[], tuple[T, Any]]) -> tuple[T, Any]:
     """`build()`, which returns traces and their constants, or what it gave for an equal tree."""
     identity = flat.identity()
-    if identity is None or jax.config.jax_disable_jit:
+    if identity is None or jit_is_off():
         return build()
     key = (identity[0], extra, _configuration(), jax.sharding.get_abstract_mesh())
     try:
@@ -139,6 +139,10 @@ _SETTINGS = (
 
 def _configuration(names: Sequence[str] = _SETTINGS) -> tuple[Any, ...]:
     return tuple([getattr(jax.config, f"jax_{name}") for name in names])
+
+
+def jit_is_off() -> bool:
+    return _configuration(["disable_jit"])[0]
 
 
 def thread_context() -> Callable[[], contextlib.AbstractContextManager[Any]]:

@@ -126,7 +126,7 @@ def audit(
         return ~settled & (state.probes < jnp.minimum(budget, _MAX_PROBES))
 
     no = jnp.asarray(False)
-    start = Audit(jnp.zeros((), jnp.int32), vectors.each(jnp.zeros_like, g), extent, no, no, no)
+    start = Audit(jnp.zeros((), jnp.int32), vectors.filled(g, 0), extent, no, no, no)
     return lax.while_loop(undecided, probe, start)
 
 
