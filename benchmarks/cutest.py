@@ -141,6 +141,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--variant", choices=["perturbed", "rotated", "float32"])
     parser.add_argument("--profile", help="a file for the performance profile")
+    parser.add_argument("--verbose", action="store_true", help="show each run as it ends")
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", options.variant != "float32")
     recorded = recorded_runs()
@@ -153,6 +154,8 @@ def main(argv=None):
             if options.variant:
                 runs[rival][name] = run_cg_descent(*task, int(rival.rpartition("m")[2]))
         jax.clear_caches()
+        if options.verbose:
+            print(name, *(runs[method][name] for method in RIVALS), file=sys.stderr)
 
     rows = []
     for solver, own in runs.items():

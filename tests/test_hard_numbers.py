@@ -159,3 +159,13 @@ def test_a_gradient_with_the_wrong_sign(method, gtol):
 def test_a_cusp_gives_the_best_point_and_a_true_status(method):
     result = jaxcg.minimize(lambda x: jnp.abs(x - 0.3) ** 1.1, 2.5, method=method, gtol=1e-12)
     assert abs(result.x - 0.3) < 1e-12 and result.success == (abs(result.jac) <= 1e-12)
+
+
+def test_the_first_step_does_not_leap_onto_a_plateau(method):
+    t = np.array([8.0, 9, 10, 11, 12, 13, 14, 15, 16, 18, 20, 25])
+    model = lambda x: x[0] * t ** (x[1] + x[2] * np.log(t))
+    truth = np.array([1.5, 0.4, 0.16])
+    fun = lambda x: jnp.sum((model(x) - model(truth)) ** 2)
+    result = jaxcg.minimize(fun, [100.0, 0, 0], method=method, gtol=1e-6)
+    assert result.success
+    np.testing.assert_allclose(result.x, truth, rtol=1e-3)

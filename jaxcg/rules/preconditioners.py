@@ -158,9 +158,16 @@ class LimitedMemory:
             base=base,
         )
 
+    def step_back(self, state: Pairs, condition: Array) -> Pairs:
+        """If `condition` holds, make the next update replace the newest pair, not the oldest."""
+        return state._replace(slot=jnp.where(condition, self._newest(state), state.slot))
+
+    def _newest(self, state: Pairs) -> Array:
+        return jnp.where(state.slot == 0, self.memory, state.slot) - 1
+
     def _conjugated(self, state: Pairs, secant: Secant) -> tuple[Vector, Vector, Array, Array]:
         """s, y and s·y less their part along the last pair, and whether f acted as a quadratic."""
-        slot = jnp.where(state.slot == 0, self.memory, state.slot) - 1
+        slot = self._newest(state)
         s0, y0 = rings.read(state.s, slot), rings.read(state.y, slot)
         s0_y0 = lax.dynamic_index_in_dim(state.s_y, slot, keepdims=False)
         s, y, s_y, _ = secant

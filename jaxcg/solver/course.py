@@ -23,7 +23,7 @@ from jaxcg.rules.vectors import Vector
 from jaxcg.solver.bounds import Box
 
 Operator = Callable[[Vector, Vector], Vector]  # (x, v) -> Av
-_FIRST_MOVE = 0.1  # the first trial changes x by this share of ‖x‖∞
+_FIRST_MOVE = 0.01  # the first trial changes x by this share of ‖x‖∞
 
 
 class Point(NamedTuple):
@@ -63,6 +63,7 @@ class Move(NamedTuple):
     g_d: Array
     k: Array
     noise: Array  # the change in f that may be rounding error
+    stumbled: Array | None = None  # the search failed, and the memory's newest pair gets the blame
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,6 +158,9 @@ class Pilot:
             misfit = 2 * drop + move.step * (g0_d + g_d)
             misfit = jnp.where(jnp.abs(misfit) > move.noise, misfit, 0)
             secant = preconditioners.Secant(s, y, move.step * d_y, misfit)
+            if move.stumbled is not None:
+                secant = secant._replace(s_y=jnp.where(move.stumbled, 0, secant.s_y))
+                learned = learner.step_back(learned, move.stumbled)
             learned = learner.update(learned, secant, given)
 
         def precondition(v: Vector) -> Vector:

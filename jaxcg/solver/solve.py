@@ -153,10 +153,18 @@ class Solve:
         tally = self._count(state.tally, gradients + self._probes, gradients + free_gradients)
         tally = tally._replace(nit=jnp.where(moved, tally.nit + 1, tally.nit))
         noise = self.walk(state).noise_after(attempt, start)
-        move = Move(attempt.step, attempt.g_d, tally.nit, noise.bound(point.f, self.space))
+        watch, verdict, stumbled = state.watch, attempt.search.verdict, None
+        if self.pilot.remembers:
+            # In a narrow valley, a fresh start along −g could not find the way again.
+            failed = (verdict == line.STALLED) | (verdict == line.BLOCKED)
+            watch, stumbled = watch.after_search(failed & (state.heading.course.since_restart > 0))
+            verdict = jnp.where(stumbled, line.ACCEPTED, verdict)
+        move = Move(
+            attempt.step, attempt.g_d, tally.nit, noise.bound(point.f, self.space), stumbled
+        )
         heading = self.pilot.turn(state.heading.course, state.point, point, move)
 
-        watch, stalled = state.watch, jnp.asarray(False)
+        stalled = jnp.asarray(False)
         if getattr(self.method.step, "constant", None) is None:  # f is meant to fall
             watch = watch.after_values(point.f, heading.g_sum)
             stalled |= watch.idle > 10 + tally.nit // 10
@@ -164,7 +172,7 @@ class Solve:
             watch = watch.after_move(self.space, state.point.x, point.x)
             collapse = float(jnp.finfo(self.space.dtype).eps) ** 0.75
             stalled |= (watch.tiny >= 3) | (heading.g_sum < collapse * state.heading.g_sum)
-        trouble = [*failure_of(attempt.search.verdict), (stalled, Status.PRECISION_LIMIT)]
+        trouble = [*failure_of(verdict), (stalled, Status.PRECISION_LIMIT)]
         tally = tally._replace(status=self._status(point, heading, tally, trouble))
 
         if tally.history is not None:

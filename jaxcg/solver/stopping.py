@@ -16,6 +16,7 @@ from jaxcg.solver.space import Space
 # In float64, digits of x beyond the twelfth are not worth their evaluations.
 _ENOUGH = 1e-12
 _MAX_PROBES = 8
+_PATIENCE = 8
 
 
 class Watch(NamedTuple):
@@ -25,12 +26,13 @@ class Watch(NamedTuple):
     lowest_g: Array
     idle: Array  # iterations in a row that lowered neither
     tiny: Array  # iterations in a row that moved no variable
+    stumbles: Array  # recent failed searches, each of which counts 4 and fades by 1 an iteration
     extent: Array  # the largest mean |x| so far, at most 1: the scale for a variable near 0
 
     @classmethod
     def start(cls, f: Array, g_sum: Array, extent: Array) -> "Watch":
         zero = jnp.zeros((), jnp.int32)
-        return cls(f, g_sum, zero, zero, extent)
+        return cls(f, g_sum, zero, zero, zero, extent)
 
     def after_values(self, f: Array, g_sum: Array) -> "Watch":
         lower = (f < self.lowest_f) | (g_sum < self.lowest_g)
@@ -39,6 +41,11 @@ class Watch(NamedTuple):
             lowest_g=jnp.minimum(g_sum, self.lowest_g),
             idle=jnp.where(lower, 0, self.idle + 1),
         )
+
+    def after_search(self, failed: Array) -> tuple["Watch", Array]:
+        """The watch, and whether this is a failure that the round may yet get over."""
+        stumbles = jnp.where(failed, self.stumbles + 4, jnp.maximum(self.stumbles - 1, 0))
+        return self._replace(stumbles=stumbles), failed & (stumbles <= _PATIENCE)
 
     def after_move(self, space: Space, x0: Vector, x: Vector) -> "Watch":
         def terms(x0: Array, x: Array, eps: float) -> tuple[Array, Array]:

@@ -86,7 +86,9 @@ class Wolfe:
             return search, trial, too_long
         jump = jnp.abs(trial.value)
         noisy = (jump > 10 * trial.step) & (jump > search.noise) & (jump < limits.rise)
-        noisy &= (jnp.abs(trial.slope + 1) < 0.1) & ~trial.bent
+        # A jump not far above the known noise needs less proof.
+        slight = (jump < 30 * search.noise) & (jnp.abs(trial.slope) < 2)
+        noisy &= ((jnp.abs(trial.slope + 1) < 0.1) | slight) & ~trial.bent
         noise = jnp.where(noisy, jnp.minimum(8 * jump, limits.rise), search.noise)
         high = search.memory.high
         reopen = noisy & (high.value <= noise) & (high.slope < 0)
