@@ -2,7 +2,8 @@
 
 A value costs 1, and a value with its gradient 3. A problem is solved when ‖g‖∞ ≤ 1e-6, recomputed
 at the returned point, at a cost of at most 60,000. Relative cost is the geometric mean of the
-ratios, over the problems that both solved. Under a variant, CG_DESCENT is run again.
+ratios, over the problems that both solved. A variant runs CG_DESCENT again, and leaves out the
+problems that no peer solved.
 """
 
 import argparse
@@ -147,7 +148,10 @@ def main(argv=None):
     recorded = recorded_runs()
     runs = {method: {} for method in RIVALS}
     runs |= {rival: {} for rival in RIVALS.values()} if options.variant else recorded
-    for name, problem in problems(recorded["scipy-cg"]).items():
+    names = list(recorded["scipy-cg"])
+    if options.variant:
+        names = [name for name in names if any(own[name].solved for own in recorded.values())]
+    for name, problem in problems(names).items():
         task = posed(problem, options.variant)
         for method, rival in RIVALS.items():
             runs[method][name] = run_ours(*task, method)
@@ -161,7 +165,9 @@ def main(argv=None):
     for solver, own in runs.items():
         costs = [f"{relative_cost(own, runs[rival]):.2f}" for rival in RIVALS.values()]
         rows.append([solver, sum(run.solved for run in own.values()), *costs])
-    table(["solver", "solved of 88", *(f"cost against {r}" for r in RIVALS.values())], rows)
+    table(
+        ["solver", f"solved of {len(names)}", *(f"cost against {r}" for r in RIVALS.values())], rows
+    )
     header = ["", "solved by a peer alone", "over 3 times the rival's cost", "higher f than it"]
     table(header, [losses(runs, method) for method in RIVALS])
     if options.profile:

@@ -25,12 +25,12 @@ def measure(workload, solvers):
             solve = make(workload.fun, workload.maxiter)
             if all(workload.is_solved_at(solve(x0, *args)) for x0 in starts):
                 runs[solver, variant] = lambda solve=solve: [solve(x0, *args) for x0 in starts]
-    times = race(runs, seconds=2.0)
+    times = race(runs, seconds=1.0)
     best = lambda solver: min((t for key, t in times.items() if key[0] == solver), default=math.inf)
     return {solver: best(solver) for solver in solvers}
 
 
-def compile_times(workload, solvers, rounds=3):
+def compile_times(workload, solvers, rounds=2):
     """{solver: seconds to trace and compile}"""
 
     def compile_afresh(solver):
