@@ -17,10 +17,9 @@ from benchmarks.timing import milliseconds, once, race, table
 from benchmarks.workloads import GTOL, rosenbrock
 
 MILLION = """
-import resource
 from benchmarks import batches
 assert batches.batch(batches.starts(10**6)).success.all()
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
 
@@ -102,6 +101,7 @@ def scaling():
 
 
 def million_lanes():
+    """Linux only. `getrusage` would count the memory of this process in the child's peak."""
     output = subprocess.run([sys.executable, "-c", MILLION], capture_output=True, check=True)
     return "peak memory of a process that solves 10⁶ lanes", f"{int(output.stdout) / 1e6:.2f} GB"
 
@@ -116,9 +116,8 @@ def cluster():
 
 
 def main(argv=None):
-    memory = million_lanes()  # first, because a child's peak counts its parent's memory
     against_peers()
-    table(["", "measured"], [cores(), sweep(), straggler(), scaling(), memory, cluster()])
+    table(["", "measured"], [cores(), sweep(), straggler(), scaling(), million_lanes(), cluster()])
 
 
 if __name__ == "__main__":
