@@ -107,7 +107,7 @@ def _conjugate_gradients(
     solve: Solve, point: Point, free: Vector | None, hessian: Linear, b: Vector
 ) -> Vector:
     """H⁻¹b by preconditioned linear CG, or NaN if that fails or H is singular along it."""
-    eps = max(float(info.eps) for info in solve.space.formats)
+    eps = max(solve.space.epsilons)
     given = b = lax.optimization_barrier(b)  # a constant b would be folded, slowly
     unit = vectors.power_of_two(*vectors.largest(b))
     b = vectors.masked(free, vectors.scaled(1 / unit, b))

@@ -19,6 +19,7 @@ from jaxcg.rules.settings import static
 from jaxcg.rules.steps import line
 from jaxcg.rules.vectors import Vector
 from jaxcg.solver import stopping
+from jaxcg.solver.audit import Audit
 from jaxcg.solver.bounds import Box
 from jaxcg.solver.course import Heading, Move, Pilot, Point
 from jaxcg.solver.objective import Objective
@@ -28,6 +29,7 @@ from jaxcg.solver.walk import Attempt, Noise, Walk, wide
 
 MOST = 2**31 - 100  # counts are int32, with room for the last search
 _NEW_ROUND = -2  # a status that only ends a round
+_VALLEY_SIZE = 100_000  # variables; above it, the five more vectors are too dear
 
 
 class Tally(NamedTuple):
@@ -74,6 +76,11 @@ def failure_of(verdict: Array) -> list[tuple[Array, Status]]:
         (verdict == line.UNBOUNDED, Status.UNBOUNDED),
         (verdict == line.NOT_FINITE, Status.NOT_FINITE),
     ]
+
+
+def _patience(tally: Tally) -> Array:
+    """The evaluations that it is worth spending to be sure of a stall."""
+    return 10 + lax.div(tally.nit, jnp.int32(10))
 
 
 def fitted(method: Method, space: Space, n: int) -> Method:
@@ -167,7 +174,7 @@ class Solve:
         stalled = jnp.asarray(False)
         if getattr(self.method.step, "constant", None) is None:  # f is meant to fall
             watch = watch.after_values(point.f, heading.g_sum)
-            stalled |= watch.idle > 10 + tally.nit // 10
+            stalled |= watch.idle > _patience(tally)
         if self.gtol is None:
             watch = watch.after_move(self.space, state.point.x, point.x)
             collapse = float(jnp.finfo(self.space.dtype).eps) ** 0.75
@@ -196,7 +203,6 @@ class Solve:
         stalled = (tally.status == Status.PRECISION_LIMIT.value) | (
             tally.status == Status.SEARCH_FAILED.value
         )
-        g = self._projected(point)
         g_sum = state.heading.g_sum
         lowest_f = wide(rest.lowest[0], self.space)
         helped = (Noise.at(point.f, self.space).ceiling < lowest_f) | (g_sum < rest.lowest[1] / 2)
@@ -204,16 +210,20 @@ class Solve:
         again = stalled & (fruitless < 1)
         verdicts = []
         if self.gtol is None:
-            left = MOST if self.maxfev is None else self.maxfev - tally.nfev
-            budget = jnp.where(stalled, left, 0)
-            audit = stopping.audit(
-                self.objective.evaluate, point, g, state.watch.extent, self.space, self.box, budget
-            )
-            tally = self._count(tally, audit.probes, audit.probes)
-            again = stalled & (fruitless < jnp.where(audit.near_floor, 1, 3))
-            verdicts = [(audit.at_floor | (audit.near_floor & ~again), Status.CONVERGED)]
-            behind = vectors.each(lambda g, change: jnp.abs(g) > change, g, audit.change)
-            everything = audit.each_within | (fruitless == 1) | ~stalled
+            audit = Audit(self.objective.evaluate, point, state.watch.extent, self.space, self.box)
+            shaken = audit.shake(jnp.where(stalled, self._evaluations_left(tally), 0))
+            tally = self._count(tally, shaken.probes, shaken.probes)
+            again = stalled & (fruitless < jnp.where(shaken.near_floor, 1, 3))
+            settled = shaken.at_floor | (shaken.near_floor & ~again)
+            hidden = jnp.asarray(False)
+            if (n := vectors.size(point.x)) <= _VALLEY_SIZE:
+                share = jnp.minimum(_patience(tally), 2 * n + 2)
+                share = jnp.minimum(share, self._evaluations_left(tally))
+                valley = audit.seek_valley(shaken, jnp.where(settled, share, 0))
+                tally, hidden = self._count(tally, valley.probes, valley.probes), valley.found
+            verdicts = [(hidden, Status.PRECISION_LIMIT), (settled, Status.CONVERGED)]
+            behind = vectors.each(lambda g, c: jnp.abs(g) > c, audit.gradient, shaken.change)
+            everything = shaken.each_within | (fruitless == 1) | ~stalled
             only = vectors.each(lambda behind: behind | everything, behind)
         again |= tally.status == _NEW_ROUND
         status = status_of(*verdicts, (again, Status.RUNNING), otherwise=tally.status)
@@ -253,11 +263,11 @@ class Solve:
     def _count(self, tally: Tally, values: Any, gradients: Any) -> Tally:
         return tally._replace(nfev=tally.nfev + values, njev=tally.njev + gradients)
 
-    def _projected(self, point: Point) -> Vector:
-        return vectors.masked(self.pilot.free(point), point.g)
+    def _evaluations_left(self, tally: Tally) -> Array:
+        return (MOST if self.maxfev is None else self.maxfev) - tally.nfev
 
     def _norm(self, point: Point) -> Array:
-        return self.space.norm(self._projected(point), self.norm)
+        return self.space.norm(vectors.masked(self.pilot.free(point), point.g), self.norm)
 
     def _excess(self, g: Array) -> Array:
         """A term whose sum over the gradient is at most 1 exactly when its norm is within gtol."""
@@ -280,10 +290,7 @@ class Solve:
             *trouble,
             (lost, Status.PRECISION_LIMIT),
             (tally.nit >= self.maxiter, Status.ITERATION_LIMIT),
-            (
-                tally.nfev + needed > (MOST if self.maxfev is None else self.maxfev),
-                Status.EVALUATION_LIMIT,
-            ),
+            (self._evaluations_left(tally) < needed, Status.EVALUATION_LIMIT),
         )
 
     def _reported(self, point: Point, tally: Tally, moved: Array) -> Tally:

@@ -35,6 +35,11 @@ class Space:
         return [jnp.finfo(d) for d in self.dtypes for _ in range(1 + _is_complex(d))]
 
     @property
+    def epsilons(self) -> tuple[Any, ...]:
+        """The relative rounding error of each block."""
+        return tuple(float(info.eps) for info in self.formats)
+
+    @property
     def has_complex(self) -> bool:
         return any(map(_is_complex, self.dtypes))
 
