@@ -147,7 +147,7 @@ def test_logistic_regression_agrees_with_scikit_learn():
     np.testing.assert_allclose(result.x["w"], theirs.coef_.T, atol=1e-5)
 
 
-@pytest.mark.parametrize("n", [33, 1003, 40_005])
+@pytest.mark.parametrize("n", [33, 100, 1003, 20_011, 40_005, 64_000])
 def test_inner_products_cover_every_entry_at_any_size(n):
     from jaxcg.rules import vectors
 

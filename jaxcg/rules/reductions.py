@@ -5,15 +5,17 @@ own. A reduction with several operands escapes that: it is one kernel with no te
 3 to 5 times faster and compiles in a fifth of the time. Elsewhere plain reductions are best.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_SMALL = 32  # XLA fuses reductions up to this size by itself
-_ROW = 8192  # longer sums go by rows, which bounds their rounding error and lets threads share them
+Join = Callable[[Array, Array], Array]
+
+SMALL = 32  # XLA fuses reductions up to this size by itself
+_SHORT = 128  # up to here, one running total is fast enough
+_LONG = 2**15  # longer sums go by rows, which bounds their rounding error and lets threads share
 
 
 def on_one_cpu() -> bool:
@@ -24,38 +26,62 @@ def on_one_cpu() -> bool:
 
 def sums(terms: Sequence[Array]) -> list[Array]:
     """The sum of each of some arrays of one shape."""
-    return _reduce(terms, lax.add, jnp.sum)
+    if terms[0].size <= SMALL or not on_one_cpu():
+        return [jnp.sum(term) for term in terms]
+    # JAX 0.10 vectorises a running total. Later versions vectorise only across several.
+    if terms[0].size < _LONG and jax.__version_info__ >= (0, 11):
+        return _by_columns(terms, lax.add)
+    return _by_rows(terms, lax.add)
 
 
 def maxima(terms: Sequence[Array]) -> list[Array]:
     """The largest entry of each of some arrays of one shape, none of them negative."""
-    return _reduce(terms, lax.max, functools.partial(jnp.max, initial=0))
+    if terms[0].size <= SMALL or not on_one_cpu():
+        return [jnp.max(term, initial=0) for term in terms]
+    return _by_rows(terms, lax.max)
 
 
-def _reduce(
-    terms: Sequence[Array], join: Callable[..., Array], plain: Callable[..., Array]
-) -> list[Array]:
+def _by_columns(terms: Sequence[Array], join: Join) -> list[Array]:
+    """Fold each term onto one row of about a tenth of its length, and reduce that."""
+    tables, finish = _tables(terms, join, range(16, 7, -1))
+    row = _together(tables, join, 0)
+    if len(row) == 1:
+        row = lax.optimization_barrier(row)  # or XLA would merge the two stages
+    return finish(_by_rows(row, join) if row[0].size > _SHORT else _together(row, join, 0))
+
+
+def _by_rows(terms: Sequence[Array], join: Join) -> list[Array]:
     n = terms[0].size
-    if n <= _SMALL or not on_one_cpu():
-        return [plain(term) for term in terms]
-    rows, width = (n // _ROW, _ROW) if n >= 4 * _ROW else (1, n - n % 4)
+    least = max(n // _LONG, 16)
+    tables, finish = _tables(terms, join, range(least, 2 * least) if n >= _LONG else [1], 4)
+    # Joining four entries before each accumulation hides the latency of the running total.
+    quarters = (lax.split(table, [table.shape[1] // 4] * 4, 1) for table in tables)
+    halves = [(join(a, b), join(c, d)) for a, b, c, d in quarters]
+    if len(terms) == 1:
+        return finish([join(*_together(_together(halves[0], join, 1), join, 0))])
+    return finish(_together(_together([join(*pair) for pair in halves], join, 1), join, 0))
+
+
+def _tables(
+    terms: Sequence[Array], join: Join, choices: Sequence[int], multiple: int = 1
+) -> tuple[list[Array], Callable[[list[Array]], list[Array]]]:
+    """The terms as tables, and a function that joins what did not fit in them to their totals.
+
+    The number of rows is among `choices`, and the number of columns is a multiple of `multiple`.
+    """
+    n = terms[0].size
+    rows = min(choices, key=lambda rows: n % (rows * multiple))
+    used = n - n % (rows * multiple)
     flat = [term.reshape(n) for term in terms]
 
-    def quarters(term: Array) -> Sequence[Array]:
-        body = lax.slice(term, (0,), (rows * width,))
-        return lax.split(
-            body.reshape(rows, width) if rows > 1 else body, [width // 4] * 4, int(rows > 1)
-        )
+    def finish(totals: list[Array]) -> list[Array]:
+        if used == n:
+            return totals
+        return list(map(join, totals, _together([term[used:] for term in flat], join, 0)))
 
-    # Joining four entries before each accumulation hides the latency of the running total.
-    halves = [(join(a, b), join(c, d)) for a, b, c, d in map(quarters, flat)]
-    operands = list(halves[0]) if len(terms) == 1 else [join(*pair) for pair in halves]
-    zeros = [jnp.zeros((), term.dtype) for term in operands]
-    totals = lax.reduce(operands, zeros, lambda a, b: list(map(join, a, b)), (int(rows > 1),))
-    totals = [join(*totals)] if len(terms) == 1 else totals
-    if rows > 1:
-        totals = _reduce(totals, join, plain)
-    if rows * width < n:
-        tails = _reduce([lax.slice(term, (rows * width,), (n,)) for term in flat], join, plain)
-        totals = list(map(join, totals, tails))
-    return totals
+    return [lax.slice(term, (0,), (used,)).reshape(rows, -1) for term in flat], finish
+
+
+def _together(terms: Sequence[Array], join: Join, axis: int) -> list[Array]:
+    zeros = [jnp.zeros((), term.dtype) for term in terms]
+    return lax.reduce(list(terms), zeros, lambda a, b: list(map(join, a, b)), (axis,))
