@@ -20,7 +20,7 @@ def test_the_exact_inverse_takes_one_iteration_and_its_negative_fails(method):
     result = jaxcg.minimize(fun, np.ones(8), 1.0, **options)
     assert (result.success, result.nit) == (True, 1)
     np.testing.assert_allclose(result.x, np.linalg.solve(a, b))
-    for sign in (-1.0, np.nan):
+    for sign in (-1.0, 0.0, np.nan):
         result = jaxcg.minimize(fun, np.ones(8), sign, **options)
         assert result.status == Status.SEARCH_FAILED and "positive definite" in result.message
 

@@ -138,9 +138,12 @@ class Solve:
         """Start a round."""
         heading = self.pilot.begin(rest.point, rest.only)
         tally = self._count(rest.tally, *[self._curvatures] * 2)
+        indefinite = ~(heading.course.g_g >= 0)
+        if self.objective.preconditioner is not None:  # later, a zero may be underflow
+            indefinite |= (heading.course.g_g == 0) & (tally.nit == 0)
         trouble = [
             (~jnp.isfinite(heading.g_sum), Status.NOT_FINITE),
-            (~(heading.course.g_g >= 0), Status.SEARCH_FAILED),
+            (indefinite, Status.SEARCH_FAILED),
         ]
         status = self._status(rest.point, heading, tally, trouble)
         watch = stopping.Watch.start(rest.point.f, heading.g_sum, rest.extent)
