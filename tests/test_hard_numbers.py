@@ -169,3 +169,28 @@ def test_the_first_step_does_not_leap_onto_a_plateau(method):
     result = jaxcg.minimize(fun, [100.0, 0, 0], method=method, gtol=1e-6)
     assert result.success
     np.testing.assert_allclose(result.x, truth, rtol=1e-3)
+
+
+def powell_badly_scaled(x):
+    return (1e4 * x[0] * x[1] - 1) ** 2 + (jnp.exp(-x[0]) + jnp.exp(-x[1]) - 1.0001) ** 2
+
+
+def hiebert(x):
+    return (x[0] - 10) ** 2 + (x[0] * x[1] - 50_000) ** 2
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "close"), [(powell_badly_scaled, [0.02, 1.1], 1e-6), (hiebert, [0, 0], 1e-2)]
+)
+def test_a_stall_in_a_valley_too_narrow_for_float32_is_no_success(method, fun, x0, close):
+    """Both minima are 0, and rounding across the valley drowns the slope along it."""
+    result = jaxcg.minimize(fun, np.float32(x0), method=method)
+    assert result.status == (Status.CONVERGED if result.fun < close else Status.PRECISION_LIMIT)
+
+
+def test_a_ring_of_minima_is_not_taken_for_a_valley(method):
+    ring = lambda x: jnp.sum(x**2) ** 2 - 2 * jnp.sum(x**2) + 1
+    x0s = np.random.default_rng(0).normal(size=(40, 3)).astype(np.float32)
+    runs = jaxcg.minimize_batch(ring, x0s, method=method)
+    assert runs.success.all()
+    np.testing.assert_allclose(np.linalg.norm(runs.x, axis=1), 1, atol=1e-5)

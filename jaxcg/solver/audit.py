@@ -136,8 +136,7 @@ class Audit:
 
             r = vectors.each(lambda r, y: r + jnp.where(bounded, step, 0) * y, state.r, y)
             z = vectors.each(downhill, r, shaken.change, reach)
-            terms = lambda z, y, r, reach: (z * y, jnp.abs(r) * reach)
-            z_y, left = vectors.totals(terms, z, y, r, reach)
+            z_y, left = vectors.totals(lambda z, y, r, a: (z * y, jnp.abs(r) * a), z, y, r, reach)
             p = vectors.subtract(z, vectors.scaled(over_or(0, z_y, s_y), s))
             going = (slope < 0) & bounded & (left > enough) & ~found
             return Valley(state.probes + 1, r, p, distance, gain, misfit, going, found)
