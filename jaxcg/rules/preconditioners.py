@@ -129,33 +129,41 @@ class LimitedMemory:
         [stretch] = once(jnp.clip(1 + 3 * secant.misfit * over_s_y, 0.2, 5))
         secant = secant._replace(y=vectors.scaled(stretch, secant.y), s_y=stretch * secant.s_y)
         s, y, s_y, quadratic = self._conjugated(state, secant)
-        base: Array | Vector
-        if given:
-            y_py = vectors.dot(y, given(y))
-            fit = s_y / jnp.where(y_py > 0, y_py, 1)
-            base = jnp.where(usable & _normal(y_py), fit, state.base)
-        else:
-            # With a fixed diagonal, CG ends on a quadratic in about n steps. That is the better
-            # bet only once learning has had a long time.
-            learns = state.steady < max(2000, vectors.size(s) // 5)
-            learning = Secant(s, y, jnp.where(learns, s_y, 0), secant.misfit)
-            base = Diagonal().update(state.base, learning, None)
+        base = self._base(state, Secant(s, y, s_y, secant.misfit), given)
         ring_s, ring_y = rings.store(state.s, s, state.slot), rings.store(state.y, y, state.slot)
         # The oldest pair leaves R⁻¹ with its row, and the new one adds a column. A pair with no
         # curvature gets a column of zeros, which keeps it out of every product.
         here = jnp.arange(self.memory, dtype=jnp.int32) == state.slot
-        kept = jnp.where(here[:, None] | here[None, :], 0, state.r_inverse)
         over_s_y = jnp.where(usable, 1 / jnp.where(usable, s_y, 1), 0)
-        older = -rings.matmul(kept, rings.project(ring_s, y)) if self.memory > 1 else 0
-        column = jnp.where(here, 1, older) * over_s_y
+        column = jnp.where(here, over_s_y, 0)
+        r_inverse = jnp.where(False, s_y, state.r_inverse)  # takes on any explicit mesh
+        r_inverse = rings.put(r_inverse, column, state.slot, axis=0)
+        if self.memory > 1:
+            older_s_y = jnp.where(here, 0, rings.project(ring_s, y))
+            older = -over_s_y * rings.project((state.r_inverse,), (older_s_y,))
+            r_inverse = rings.put(r_inverse, jnp.where(here, column, older), state.slot, axis=1)
+        following = jnp.where(state.slot == self.memory - 1, 0, state.slot + 1)
         return Pairs(
             s=ring_s,
             y=ring_y,
             s_y=jnp.where(here, s_y, state.s_y),
-            r_inverse=jnp.where(here[None, :], column[:, None], kept),
-            slot=jnp.where(usable, lax.rem(state.slot + 1, jnp.int32(self.memory)), state.slot),
+            r_inverse=r_inverse,
+            slot=jnp.where(usable, following, state.slot),
             steady=jnp.where(quadratic, state.steady + 1, 0),
             base=base,
+        )
+
+    def _base(self, state: Pairs, pair: Secant, given: Given) -> Any:
+        """The diagonal, or the factor on the user's preconditioner, after the new pair."""
+        if given:
+            y_py = vectors.dot(pair.y, given(pair.y))
+            fit = pair.s_y / jnp.where(y_py > 0, y_py, 1)
+            return jnp.where(_normal(pair.s_y) & _normal(y_py), fit, state.base)
+        # With a fixed diagonal, CG ends on a quadratic in about n steps. That is the better bet
+        # only once learning has had a long time.
+        learns = state.steady < max(2000, vectors.size(pair.s) // 5)
+        return Diagonal().update(
+            state.base, pair._replace(s_y=jnp.where(learns, pair.s_y, 0)), None
         )
 
     def step_back(self, state: Pairs, condition: Array) -> Pairs:
@@ -169,7 +177,7 @@ class LimitedMemory:
         """s, y and s·y less their part along the last pair, and whether f acted as a quadratic."""
         slot = self._newest(state)
         s0, y0 = rings.read(state.s, slot), rings.read(state.y, slot)
-        s0_y0 = lax.dynamic_index_in_dim(state.s_y, slot, keepdims=False)
+        s0_y0 = rings.take(state.s_y, slot)
         s, y, s_y, _ = secant
         s_y0, s0_y = vectors.totals(lambda s, y, s0, y0: (s * y0, s0 * y), s, y, s0, y0)
         per_last = jnp.where(_normal(s0_y0), 1 / jnp.where(_normal(s0_y0), s0_y0, 1), 0)
@@ -187,10 +195,10 @@ class LimitedMemory:
         return s, y, s_y, quadratic
 
     def apply(self, state: Pairs, v: Vector, given: Given) -> Vector:
-        a = rings.matmul(state.r_inverse, rings.project(state.s, v))
+        a = rings.project((state.r_inverse,), (rings.project(state.s, v),))
         q = vectors.subtract(v, rings.combine(a, state.y))
         r = vectors.scaled(state.base, given(q)) if given else Diagonal().apply(state.base, q, None)
-        b = rings.matmul(state.s_y * a - rings.project(state.y, r), state.r_inverse)
+        [b] = rings.combine(state.s_y * a - rings.project(state.y, r), (state.r_inverse,))
         return vectors.each(operator.add, r, rings.combine(b, state.s))
 
 
@@ -199,7 +207,9 @@ class BySize:
     """The default: as much memory as pays at the problem's size."""
 
     def pick(self, n: int) -> Preconditioner:
-        return LimitedMemory(1 if n > 50_000 else 3 if n > 64 else min(n + 1, 16))
+        if n <= 64:
+            return LimitedMemory(min(n + 1, 32))
+        return LimitedMemory(8 if n <= 256 else 3 if n <= 50_000 else 1)
 
 
 def _normal(value: Array) -> Array:

@@ -1,6 +1,7 @@
 """A ring of m vectors: each block is an array whose first axis is the ring's.
 
-A ring of one is that vector in a list. XLA can update it in place, and fuse its products.
+A ring of one is that vector in a list. XLA can update it in place, and fuse its products. Tiny
+products are written as sums, which fuse with what is around them.
 """
 
 import functools
@@ -11,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg.rules import vectors
+from jaxcg.rules.reductions import SMALL
 from jaxcg.rules.vectors import Vector
 
 Ring = Vector | list[Vector]
 # Accelerators round the inputs of a product to fewer bits unless they are told not to.
-matmul = functools.partial(jnp.matmul, precision="highest")
 _tensordot = functools.partial(jnp.tensordot, precision="highest")
 
 
@@ -24,16 +25,22 @@ def empty(like: Vector, m: int) -> Ring:
     return [zeros] if m == 1 else vectors.each(lambda v: lax.broadcast(v, (m,)), zeros)
 
 
+def take(rows: Array, slot: Array) -> Array:
+    return lax.dynamic_index_in_dim(rows, slot, keepdims=False, allow_negative_indices=False)
+
+
+def put(rows: Array, new: Array, slot: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, new, slot, axis, allow_negative_indices=False)
+
+
 def read(ring: Ring, slot: Array) -> Vector:
-    if isinstance(ring, list):
-        return ring[0]
-    return vectors.each(lambda rows: lax.dynamic_index_in_dim(rows, slot, keepdims=False), ring)
+    return ring[0] if isinstance(ring, list) else vectors.each(lambda rows: take(rows, slot), ring)
 
 
 def store(ring: Ring, v: Vector, slot: Array) -> Ring:
     if isinstance(ring, list):
         return [v]
-    return vectors.each(lambda rows, v: lax.dynamic_update_index_in_dim(rows, v, slot, 0), ring, v)
+    return vectors.each(lambda rows, new: put(rows, new, slot), ring, v)
 
 
 def project(ring: Ring, v: Vector) -> Array:
@@ -42,7 +49,8 @@ def project(ring: Ring, v: Vector) -> Array:
         return vectors.dot(ring[0], v)[None]
 
     def block(rows: Array, v: Array) -> Array:
-        if any(jax.typeof(v).sharding.spec):  # explicit sharding refuses to contract such an axis
+        # Explicit sharding refuses to contract a split axis.
+        if rows.size <= SMALL or any(jax.typeof(v).sharding.spec):
             return jnp.sum(rows * v[None], tuple(range(1, rows.ndim)))
         return _tensordot(rows, v, v.ndim)
 
@@ -50,6 +58,13 @@ def project(ring: Ring, v: Vector) -> Array:
 
 
 def combine(weights: Array, ring: Ring) -> Vector:
+    """The sum of the ring's vectors, with these weights."""
     if isinstance(ring, list):
         return vectors.scaled(weights[0], ring[0])
-    return vectors.each(lambda rows: _tensordot(weights, rows, 1), ring)
+
+    def block(rows: Array) -> Array:
+        if rows.size <= SMALL:
+            return jnp.sum(lax.broadcast_in_dim(weights, rows.shape, (0,)) * rows, 0)
+        return _tensordot(weights, rows, 1)
+
+    return vectors.each(block, ring)

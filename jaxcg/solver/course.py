@@ -6,6 +6,7 @@ The stored direction and products are then c times the paper's, and the stored s
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -83,7 +84,7 @@ class Pilot:
 
     @property
     def remembers(self) -> bool:
-        """Whether the method is L-BFGS, whose β is zero and whose restart empties the memory."""
+        """Whether the method is L-BFGS, where Py = s, β = 0 and a restart empties the memory."""
         limited = isinstance(self.method.preconditioner, preconditioners.LimitedMemory)
         return limited and isinstance(self.method.direction, directions.DK)
 
@@ -142,46 +143,20 @@ class Pilot:
         """The next heading, after `move` has led along `old` from `before` to `point`."""
         free = self.free(point)
         g, g0 = vectors.masked(free, point.g), vectors.masked(free, before.g)
-        y = vectors.subtract(point.g, before.g)
-        d, g_d, g0_d = old.d, move.g_d, old.slope
-        if free is not None:
-            d, y = _taken(before, point, move.step, free, y)
-            g_d, g0_d = vectors.dot(point.g, d), vectors.dot(before.g, d)
-        # Wolfe's test keeps the two slopes apart, so their difference loses no digits.
-        apart = free is None and isinstance(self.method.step, Wolfe)
-        d_y = g_d - g0_d if apart else vectors.dot(d, y)
-
+        d, y, raw = self._along(old, before, point, move, free)
         s = vectors.scaled(move.step, d)
-        given, learner, learned = self._given(point.x), self.method.preconditioner, old.learned
-        if learner is not None:
-            drop = (before.f - point.f).astype(g_d.dtype)
-            misfit = 2 * drop + move.step * (g0_d + g_d)
-            misfit = jnp.where(jnp.abs(misfit) > move.noise, misfit, 0)
-            secant = preconditioners.Secant(s, y, move.step * d_y, misfit)
-            if move.stumbled is not None:
-                secant = secant._replace(s_y=jnp.where(move.stumbled, 0, secant.s_y))
-                learned = learner.step_back(learned, move.stumbled)
-            learned = learner.update(learned, secant, given)
+        learned = self._learn(old.learned, s, y, raw, before, point, move)
 
-        def precondition(v: Vector) -> Vector:
-            if learner is not None:
-                return vectors.masked(free, learner.apply(learned, v, given))
-            return vectors.masked(free, given(v)) if given else vectors.scaled(old.c, v)
-
+        precondition = functools.partial(self._precondition, point.x, free, old.c, learned)
         pg = precondition(g)
-        py = precondition(vectors.masked(free, y))
+        py = s if self.remembers else precondition(vectors.masked(free, y))
 
         def terms(g: Array, g0: Array, y: Array, pg: Array, py: Array) -> list[Array]:
             return [g * pg, y * pg, g0 * pg, y * py, jnp.abs(g), self.excess(g)]
 
         g_g, g_y, g_g0, y_y, g_sum, excess = vectors.totals(terms, g, g0, y, pg, py)
-        d_d = old.d_d
-        if self._plain:
-            g0_g0, d_d = old.g_g, d_d if free is None else vectors.dot(d, d) / old.c
-        else:
-            g0_g0 = vectors.dot(g0, precondition(g0))
-        raw = dict(g_g=g_g, g_y=g_y, g_d=g_d, d_y=d_y, g0_g0=g0_g0, g0_d=g0_d)
-        raw.update(y_y=y_y, d_d=d_d, g_g0=g_g0)
+        g0_g0 = old.g_g if self._plain or self.remembers else vectors.dot(g0, precondition(g0))
+        raw.update(g_g=g_g, g_y=g_y, g_g0=g_g0, y_y=y_y, g0_g0=g0_g0)
 
         scale, unit = self._units(old.c, old.g_g)
         f, f0 = (value.astype(scale.dtype) * scale * scale for value in (point.f, before.f))
@@ -190,30 +165,16 @@ class Pilot:
         p = Products(f=f, f0=f0, alpha=move.step * old.c, scale=scale, **fields)
         beta, gamma, restart, restart_state = self._coefficients(p, old.restart)
 
-        c = rescale = jnp.ones_like(old.c)
-        if self._plain:
-            c = vectors.safe_scale(g_sum)
-            rescale = c / old.c
+        c = vectors.safe_scale(g_sum) if self._plain else old.c
+        rescale = c / old.c if self._plain else jnp.ones_like(c)
         new = vectors.scaled(-rescale, pg)
-        if isinstance(beta, jax.Array):
-            new = vectors.each(
-                lambda new, d: new + rescale * beta * d, new, vectors.masked(free, d)
-            )
-        if gamma is not None:
-            new = vectors.each(lambda new, py: new + rescale * gamma * py, new, py)
+        for weight, v in ((beta, vectors.masked(free, d)), (gamma, py)):
+            if isinstance(weight, jax.Array):
+                new = vectors.each(operator.add, new, vectors.scaled(rescale * weight, v))
         slope, d_d = _after(raw, beta, gamma)
         new, slope = self._feasible(point, new, rescale * slope)
-        since_restart = jnp.where(restart, 0, p.since_restart)
-        course = Course(
-            new,
-            c,
-            slope,
-            rescale * raw["g_g"],
-            rescale * d_d,
-            since_restart,
-            restart_state,
-            learned,
-        )
+        memory = jnp.where(restart, 0, p.since_restart), restart_state, learned
+        course = Course(new, c, slope, rescale * g_g, rescale * d_d, *memory)
 
         line = Line(
             slope=unit(slope / rescale),
@@ -225,9 +186,54 @@ class Pilot:
             preconditioned=not self._plain,
             curvature=functools.partial(self._curvature, point.x, new, c, scale / c),
         )
-        return Heading(
-            course, self.method.step.propose(line) / c, beta * jnp.ones_like(c), g_sum, excess
-        )
+        step = self.method.step.propose(line) / c
+        return Heading(course, step, beta * jnp.ones_like(c), g_sum, excess)
+
+    def _along(
+        self, old: Course, before: Point, point: Point, move: Move, free: Vector | None
+    ) -> tuple[Vector, Vector, dict[str, Array]]:
+        """The direction that the move took, y, and the products with that direction."""
+        d, y = old.d, vectors.subtract(point.g, before.g)
+        g_d, g0_d, d_d = move.g_d, old.slope, old.d_d
+        if free is not None:
+            d, y = _taken(before, point, move.step, free, y)
+            g_d, g0_d = vectors.dot(point.g, d), vectors.dot(before.g, d)
+            d_d = vectors.dot(d, d) / old.c if self._plain else d_d
+        # Wolfe's test keeps the two slopes apart, so their difference loses no digits.
+        apart = free is None and isinstance(self.method.step, Wolfe)
+        d_y = g_d - g0_d if apart else vectors.dot(d, y)
+        return d, y, dict(g_d=g_d, g0_d=g0_d, d_y=d_y, d_d=d_d)
+
+    def _learn(
+        self,
+        learned: Any,
+        s: Vector,
+        y: Vector,
+        raw: dict[str, Array],
+        before: Point,
+        point: Point,
+        move: Move,
+    ) -> Any:
+        """The state of the method's preconditioner after the step s."""
+        if (learner := self.method.preconditioner) is None:
+            return learned
+        drop = (before.f - point.f).astype(move.step.dtype)
+        misfit = 2 * drop + move.step * (raw["g0_d"] + raw["g_d"])
+        misfit = jnp.where(jnp.abs(misfit) > move.noise, misfit, 0)
+        s_y = move.step * raw["d_y"]
+        if move.stumbled is not None:
+            s_y = jnp.where(move.stumbled, 0, s_y)
+            learned = learner.step_back(learned, move.stumbled)
+        secant = preconditioners.Secant(s, y, s_y, misfit)
+        return learner.update(learned, secant, self._given(point.x))
+
+    def _precondition(
+        self, x: Vector, free: Vector | None, c: Array, learned: Any, v: Vector
+    ) -> Vector:
+        given, learner = self._given(x), self.method.preconditioner
+        if learner is not None:
+            return vectors.masked(free, learner.apply(learned, v, given))
+        return vectors.masked(free, given(v)) if given else vectors.scaled(c, v)
 
     def _coefficients(self, p: Products, state: Any) -> tuple[Any, Array | None, Array, Any]:
         """β and γ after any restart, whether there was one, and the restart's state."""

@@ -41,20 +41,20 @@ def _by_iteration(solve: Solve, state: State) -> State:
         walk = solve.walk(state)
         start, limits = walk.launch(state.heading.step, solve.objective.value, spare)
         attempt = walk.finish(start, solve.objective.evaluate, limits, solve.budget(state))
-        return _in_place(solve.advance(state, start, attempt)), attempt.point._replace(x=())
+        return _in_place(solve.advance(state, start, attempt)), attempt.point
 
-    carry = state, state.point._replace(x=())
+    carry = state, state.point
     return lax.while_loop(lambda carry: is_running(carry[0]), trip, carry)[0]
 
 
 def _in_place(state: State) -> State:
-    """The same state, with g made to wait for the sums that read the last g.
+    """The same state, with x and g made to wait for the sums that read the last ones.
 
-    XLA then writes it over that one, where it would otherwise copy both.
+    XLA then writes them over those, where it would otherwise copy both.
     """
-    never = state.heading.g_sum < 0
-    g = vectors.each(lambda g: jnp.where(never, 0, g), state.point.g)
-    return state._replace(point=state.point._replace(g=g))
+    point, never = state.point, (state.heading.g_sum < 0) | (state.watch.tiny < 0)
+    x, g = (vectors.each(lambda v: jnp.where(never, 0, v), v) for v in (point.x, point.g))
+    return state._replace(point=point._replace(x=x, g=g))
 
 
 def _by_evaluation(solve: Solve, state: State) -> State:

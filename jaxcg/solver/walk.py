@@ -11,15 +11,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.rules import reductions, vectors
+from jaxcg.rules import vectors
 from jaxcg.rules.steps import line, wolfe
 from jaxcg.rules.steps.formulas import Formula
 from jaxcg.rules.vectors import Vector
 from jaxcg.solver.bounds import Box
 from jaxcg.solver.course import Point
 from jaxcg.solver.space import Space
-
-_LONG = 256  # entries, from which a copy costs more than a scalar operation
 
 
 class Noise(NamedTuple):
@@ -162,7 +160,10 @@ class Walk:
         budget: Any,
     ) -> Attempt:
         """One more evaluation."""
-        return self.tell(attempt, evaluate(self.position(attempt.search.step)), limits, budget)
+        point = evaluate(self.position(attempt.search.step))
+        # Fused into the slope, the last part of the gradient would be computed twice.
+        point = point._replace(g=lax.optimization_barrier(point.g))
+        return self.tell(attempt, point, limits, budget)
 
     def finish(
         self,
@@ -171,16 +172,9 @@ class Walk:
         limits: line.Limits,
         budget: Any,
     ) -> Attempt:
-        """Evaluate until the walk is done. The trials' x is not kept, so it need not be stored."""
-
-        def proceed(attempt: Attempt) -> Attempt:
-            return _with_x(self.proceed(attempt, evaluate, limits, budget), ())
-
-        attempt = lax.while_loop(lambda attempt: ~attempt.done, proceed, _with_x(attempt, ()))
-        # A product shared with the step s would be rounded apart from the sum, unlike the trial's.
-        x = self.position(lax.optimization_barrier(attempt.step))
-        # The next direction waits for x, and so can be written over d with no copy.
-        return _with_x(attempt, x)._replace(g_d=_after(x, attempt.g_d))
+        """Evaluate until the walk is done."""
+        proceed = lambda attempt: self.proceed(attempt, evaluate, limits, budget)
+        return lax.while_loop(lambda attempt: ~attempt.done, proceed, attempt)
 
     def _trial(self, step: Array, point: Point) -> tuple[line.Trial, Array]:
         d, promise, bent = self.d, step, jnp.asarray(False)
@@ -205,15 +199,3 @@ class Walk:
     def _normal(self, amount: Array) -> Array:
         """An amount of f, in the units that step rules see."""
         return (amount * self.per_slope.astype(amount.dtype)).astype(self.space.dtype)
-
-
-def _with_x(attempt: Attempt, x: Vector) -> Attempt:
-    return attempt._replace(point=attempt.point._replace(x=x))
-
-
-def _after(x: Vector, value: Array) -> Array:
-    """The same value, made to wait for x's long blocks."""
-    for block in x:
-        if block.size > _LONG and reductions.on_one_cpu():
-            value = jnp.where(jnp.isnan(block.reshape(-1)[0]), 0, value)
-    return value
