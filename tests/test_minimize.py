@@ -222,6 +222,21 @@ def test_arguments_that_the_compiler_finds_unused():
     assert jax.jit(lambda *args: jaxcg.minimize(fun, start(), args).success)(*args)
 
 
+def test_constant_settings_of_a_solve_within_a_solve():
+    def quartic(x, centre):
+        return jnp.sum((x - centre) ** 2 + (x - centre) ** 4)
+
+    @jax.jit
+    def mean_of_inner_solution(centre):
+        def distance(b):
+            inner = jaxcg.minimize(quartic, jnp.zeros(5), (centre,), method="cg", gtol=1e-8)
+            return jnp.sum((inner.x - b) ** 2)
+
+        return jaxcg.minimize(distance, 0.0, gtol=1e-5).x
+
+    assert mean_of_inner_solution(1.5) == pytest.approx(1.5, abs=1e-5)
+
+
 @pytest.mark.parametrize("shape", [(5000,), (1, 5000), (3, 5000)])
 def test_long_products_compile(shape):
     rows = np.random.default_rng(0).uniform(1, 2, shape)

@@ -35,9 +35,10 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     # XLA aborts on a kernel with an argument that nothing reads, so this one hands them all back.
     jitted = jax.jit(lambda *arguments: (function(*arguments), jax.tree.leaves(arguments)))
     safe = _is_safe(jitted.trace(*arguments).jaxpr.jaxpr)
-    outputs = jitted(*arguments)
     if not safe:
-        return outputs[0]
+        return jitted(*arguments)[0]
+    # A constant argument would be copied into the kernel, and so go unread.
+    outputs = jitted(*jax.lax.optimization_barrier(arguments))
     tagged = set_xla_metadata(outputs[0], xla_cpu_small_call="true", inlineable="false")
     return jax.lax.optimization_barrier((tagged, outputs[1]))[0]
 
