@@ -1,0 +1,28 @@
+"""Today's code against what the release of commit 2f67281 computed and stored."""
+
+import json
+
+import chex
+import jax
+import numpy as np
+import pytest
+import released
+
+
+@pytest.mark.parametrize("name", released.PAPERS)
+def test_the_papers_methods_keep_their_iterates_and_counts(name):
+    recorded = json.loads(released.ITERATES.read_text())[name]
+    np.testing.assert_allclose(released.iterates(name), recorded, rtol=1e-7)
+
+
+@pytest.mark.parametrize("index", range(len(released.OPTIMISERS)))
+def test_a_version_1_optax_state_fits_init_and_goes_on(index):
+    blank, three_steps = released.loop(*released.OPTIMISERS[index])
+    with np.load(released.STATES) as file:
+        stored = {name: file[name] for name in file if name.startswith(f"{index} ")}
+    wanted = released.named(blank, f"{index} saved")
+    assert list(wanted) == [name for name in stored if " saved" in name]
+    saved = jax.tree.unflatten(jax.tree.structure(blank), [stored[name] for name in wanted])
+    chex.assert_trees_all_equal_shapes_and_dtypes(saved, blank)
+    for name, leaf in released.named(three_steps(saved)[0], f"{index} next").items():
+        np.testing.assert_allclose(leaf, stored[name], rtol=1e-8)
