@@ -27,6 +27,7 @@ from jaxcg.rules.directions import (
     HZPlus,
     MemorylessBFGS,
     PRPPlus,
+    Terms,
     TwoParameter,
 )
 from jaxcg.rules.products import Products
@@ -59,5 +60,6 @@ __all__ = [
     "MemorylessBFGS",
     "PRPPlus",
     "Products",
+    "Terms",
     "TwoParameter",
 ]

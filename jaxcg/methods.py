@@ -10,6 +10,9 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+
 from jaxcg.rules import directions, preconditioners, restarts
 from jaxcg.rules.settings import Scalar, as_rule, choose, part, replace, settings
 from jaxcg.rules.steps import formulas, wolfe
@@ -67,7 +70,8 @@ def auto(memory: int | None = None) -> Method:
     With any memory it is L-BFGS on that diagonal, because the β of `DK` is then zero.
 
     Args:
-        memory: The number of steps to remember, at two vectors each. None chooses it from n.
+        memory: The number of steps to remember, at two vectors each. None chooses from n and
+            the cost of f, between a few pairs and the dense matrix of `ssbroyden`.
     """
     if memory == 0:
         return dataclasses.replace(cg(), preconditioner=preconditioners.Diagonal())
@@ -76,11 +80,30 @@ def auto(memory: int | None = None) -> Method:
     return Method(directions.DK(), step, restarts.Every(60, per_variable=True), learned)
 
 
-def for_size(method: Method, n: int) -> Method:
-    """`method`, with any memory that was left open chosen for n variables."""
-    if not isinstance(method.preconditioner, preconditioners.BySize):
-        return method
-    return replace(method, preconditioner=method.preconditioner.pick(n))
+def ssbroyden() -> Method:
+    """Dense self-scaled Broyden (Al-Baali, 1998), for a costly f of up to a few thousand variables.
+
+    It holds an n × n matrix. On small networks it reaches losses that no limited memory does.
+    """
+    return dataclasses.replace(auto(), preconditioner=preconditioners.Dense(self_scaled=True))
+
+
+def bfgs() -> Method:
+    """Dense BFGS, under strong Wolfe with σ = 0.9. It holds an n × n matrix."""
+    return dataclasses.replace(auto(), preconditioner=preconditioners.Dense(self_scaled=False))
+
+
+def learner(method: Method, n: int, dtype: Any, cost: preconditioners.Cost | None = None) -> Any:
+    """The method's preconditioner, with any memory that was left open chosen."""
+    if isinstance(method.preconditioner, preconditioners.BySize):
+        return method.preconditioner.pick(n, dtype.itemsize, cost)
+    return method.preconditioner
+
+
+def fitted(method: Method, n: int, dtype: Any) -> Method:
+    """`method` with its memory chosen, and its numbers in the working dtype."""
+    method = replace(method, preconditioner=learner(method, n, dtype))
+    return jax.tree.map(lambda v: jnp.asarray(v).astype(dtype), method)
 
 
 def cg() -> Method:
@@ -209,7 +232,16 @@ rmil = _classical("rmil")
 prp3 = _classical("prp3")
 memoryless_bfgs = _classical("memoryless-bfgs")
 
-_NAMES = ("auto", "cg", "chen-chen", "sun-zhang", "shi-shen", *directions.BY_NAME)
+_NAMES = (
+    "auto",
+    "cg",
+    "bfgs",
+    "ssbroyden",
+    "chen-chen",
+    "sun-zhang",
+    "shi-shen",
+    *directions.BY_NAME,
+)
 _FACTORIES: dict[str, Callable[..., Method]] = {n: globals()[_identifier(n)] for n in _NAMES}
 
 

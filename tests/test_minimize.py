@@ -149,7 +149,7 @@ def test_logistic_regression_agrees_with_scikit_learn():
 
 @pytest.mark.parametrize("n", [33, 100, 1003, 20_011, 40_005, 64_000])
 def test_inner_products_cover_every_entry_at_any_size(n):
-    from jaxcg.rules import vectors
+    from jaxcg.linalg import vectors
 
     a, b = np.random.default_rng(n).normal(size=(2, n))
     a[-1] = 50

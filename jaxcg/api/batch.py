@@ -16,10 +16,11 @@ from jaxcg import methods
 from jaxcg.api import lanes
 from jaxcg.api.lanes import Lanes
 from jaxcg.api.minimize import as_trees, as_tuple, prepare
+from jaxcg.linalg.vectors import unsplit
 from jaxcg.rules import settings
-from jaxcg.solver.given import Recipe
-from jaxcg.solver.result import Result, unsplit
-from jaxcg.solver.variables import Variables
+from jaxcg.solver.result import Result
+from jaxcg.tracing.functions import Recipe
+from jaxcg.tracing.variables import Variables
 
 
 def minimize_batch(

@@ -16,11 +16,12 @@ from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcg.api import options
-from jaxcg.api.progress import progress_bar, report
+from jaxcg.api.minimize import compiled
+from jaxcg.api.progress import progress_bar
 from jaxcg.rules.settings import choose
-from jaxcg.solver import staging
-from jaxcg.solver.plan import Call
 from jaxcg.solver.result import Result
+from jaxcg.tracing import cache
+from jaxcg.tracing.program import Call
 
 _CHUNK_BYTES = 2**29  # of work arrays, on each device
 _CHUNKS_PER_CORE = 8  # enough for the cores to end together when lanes differ
@@ -53,14 +54,15 @@ def solve(
     shared = [leaf for leaf in leaves if not isinstance(leaf, Lanes)]
 
     def build() -> tuple[Any, Any]:
-        run, constants = call.compiled(report)
+        program, constants = compiled(call)
+        run = program.run
         lane = functools.partial(_lane, run, tree, varies)
         traced = lambda: jax.make_jaxpr(run)(constants, jax.tree.unflatten(tree, leaves)).jaxpr
         size = _lane_bytes(traced()) if in_step else 0
         return (jax.jit(_kernel(lane, in_step, mesh)), size), constants
 
-    key = (call.shape, tree, varies, in_step, mesh)
-    (kernel, lane_bytes), constants = staging.remembered(call.flat, key, build)
+    key = (call.options, tree, varies, in_step, mesh)
+    (kernel, lane_bytes), constants = cache.remembered(call.flat, key, build)
     common = (constants, shared)
     traced = not _is_eager(common, own)
     if traced and progress:
@@ -157,7 +159,7 @@ def _in_threads(piece: Callable[[int], Result], starts: range, threads: int) -> 
     if threads == 1 or len(starts) == 1:
         yield from map(piece, starts)
         return
-    context = staging.thread_context()
+    context = cache.thread_context()
 
     def work(start: int) -> Result:
         with context():
@@ -221,7 +223,7 @@ def _on_one_device(tree: Any) -> bool:
     """Programs with collectives could deadlock if two threads ran them at once."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     alone = all(len(array.sharding.device_set) == 1 for array in arrays)
-    return alone and jax.sharding.get_abstract_mesh().empty and not staging.jit_is_off()
+    return alone and jax.sharding.get_abstract_mesh().empty and not cache.jit_is_off()
 
 
 def _cores() -> int:

@@ -3,18 +3,22 @@
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxcg.api import options
 from jaxcg.api.progress import Listener, report
+from jaxcg.linalg.packing import stands_alone
 from jaxcg.methods import Method
-from jaxcg.solver import plan, staging
-from jaxcg.solver.given import Given, Recipe
 from jaxcg.solver.result import Result
-from jaxcg.solver.variables import Variables
+from jaxcg.tracing import cache, slices
+from jaxcg.tracing.functions import Recipe, UserFunctions
+from jaxcg.tracing.program import Call, Inputs, Program, StaticOptions
+from jaxcg.tracing.variables import Variables
 
 
 def minimize(
@@ -34,6 +38,11 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     history: int = 0,
     progress: bool = False,
+    ftol: Any = None,
+    ftarget: Any = None,
+    max_change: Any = None,
+    max_time: float | None = None,
+    l1: Any = None,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, starting from `x0`.
 
@@ -54,17 +63,22 @@ def minimize(
         jac: None for `jax.grad`, "forward" for forward mode, a function `(x, *args)`, or True if
             `fun` returns `(value, gradient)`.
         has_aux: Whether `fun` returns `(value, aux)` in place of the value.
-        gtol: Succeed exactly when the gradient's norm is at most this. With None, go as far as
-            the dtype reasonably allows, whatever the units of f.
+        gtol: Succeed exactly when the gradient's norm is at most this. With no `gtol`, go on
+            until the Hessian shows that only rounding error is left, whatever the units.
         norm: The order of that norm, at least 1.
         maxiter: The most iterations. None is max(20,000, 200n), or 200,000 with no search.
-        maxfev: The most evaluations of `fun`.
+        maxfev: The most evaluations of `fun` and Hessian-vector products together.
         bounds: A `Bounds`, or SciPy's.
         preconditioner: `(x, v, *args)` -> an approximate inverse Hessian times v.
         callback: Called on the host with a `Result` after each iteration. It may raise
             `StopIteration` to stop.
         history: The number of iterations to record in `Result.history`.
         progress: Whether to show a tqdm bar.
+        ftol: Succeed once the decrease still to be had is at most `ftol` times |f|.
+        ftarget: Succeed once f is at most this.
+        max_change: No trial changes a variable by more than this: a scalar, or shaped like x0.
+        max_time: The most seconds to run, compilation aside. It works only outside `jit`.
+        l1: Adds the sum of `l1 * abs(x)` to f, with exact zeros: a scalar, or shaped like x0.
 
     Returns:
         A `Result`. Numerical trouble is a status there, and never raises.
@@ -84,19 +98,48 @@ def minimize(
         bounds=bounds,
         preconditioner=preconditioner,
         history=history,
+        ftol=ftol,
+        ftarget=ftarget,
+        max_change=max_change,
+        l1=l1,
     )
-    run, constants = call.compiled(report)
-    if callback is None and not progress:
-        return as_trees(variables, run(constants, call.inputs))
+    in_slices = slices.is_eager() and not cache.jit_is_off()
+    if max_time is not None:
+        if not slices.is_eager():
+            raise ValueError(
+                "max_time needs the host's clock, so it cannot work under jit, vmap or grad. Use maxfev."
+            )
+        max_time = options.tolerance("max_time", max_time)
+    listener = None
+    if callback is not None or progress:
+        if callback is not None:
+            options.function("callback", callback, "of a Result")
+        # The host cannot see a traced leaf that is no variable, so the callback gets a placeholder.
+        rest = ["<traced>" if isinstance(v, jax.core.Tracer) else v for v in variables.rest]
+        finish = functools.partial(as_trees, Variables([], rest, variables.tree))
+        listener = Listener(callback, progress, finish)
+        inputs = call.inputs._replace(listener=listener.number)
+        call = call._replace(inputs=inputs, options=call.options._replace(absent=_absent(inputs)))
 
-    if callback is not None:
-        options.function("callback", callback, "of a Result")
-    # The host cannot see a traced leaf that is no variable, so the callback gets a placeholder.
-    rest = ["<traced>" if isinstance(leaf, jax.core.Tracer) else leaf for leaf in variables.rest]
-    finish = functools.partial(as_trees, Variables([], rest, variables.tree))
-    listener = Listener(callback, progress, finish)
-    inputs = call.inputs._replace(listener=listener.number)
-    return as_trees(variables, listener.attend(lambda: run(constants, inputs)))
+    def run() -> Result:
+        program, constants = compiled(call)
+        if in_slices:
+            return program.in_slices(constants, call.inputs, max_time=max_time)[1]
+        return program.run(constants, call.inputs)
+
+    return as_trees(variables, run() if listener is None else listener.attend(run))
+
+
+def compiled(call: Call) -> tuple[Program, Any]:
+    """The call's program, and its constants."""
+    program, constants = call.program(report)
+    if frozen := program.traces.frozen:
+        warnings.warn(
+            f"f depends on {', '.join(frozen)}, but a Python float beside arrays stays fixed. To "
+            "vary it, write jnp.asarray(value); to keep it fixed, pass it in args.",
+            stacklevel=4,
+        )
+    return program, constants
 
 
 def prepare(
@@ -114,7 +157,11 @@ def prepare(
     bounds: Any = None,
     preconditioner: Any = None,
     history: int = 0,
-) -> plan.Call:
+    ftol: Any = None,
+    ftarget: Any = None,
+    max_change: Any = None,
+    l1: Any = None,
+) -> Call:
     """Check `minimize`'s options, and sort them into those that shape the program and the rest."""
     options.function("fun", fun, "(x, *args) -> value")
     if preconditioner is not None:
@@ -122,23 +169,49 @@ def prepare(
     if not isinstance(method, Recipe):
         method = options.single_method(method)
     jac = options.gradient_source(jac)
-    flat = staging.Flat(Given(fun, jac, preconditioner, as_tuple(args), variables.rest, method))
-    shape = plan.Shape(
+    given = UserFunctions(fun, jac, preconditioner, as_tuple(args), variables.rest, method)
+    flat = cache.Flat(given)
+    if l1 is not None:
+        if any(array.dtype.kind == "c" for array in variables.arrays):
+            raise ValueError("l1 needs real variables. Use a real array for each of the two parts.")
+        l1 = variables.weights(
+            "l1", l1, 0.0, lambda w: (w >= 0) & (w < np.inf), "finite and at least 0"
+        )
+    if max_change is not None:
+        max_change = variables.weights(
+            "max_change", max_change, np.inf, lambda v: v > 0, "positive"
+        )
+    inputs = Inputs(
+        x0=variables.arrays,
+        data=flat.data,
+        bounds=None if bounds is None else variables.bounds(bounds),
+        l1=l1,
+        max_change=max_change,
+        gtol=options.tolerance("gtol", gtol),
+        ftol=options.tolerance("ftol", ftol),
+        ftarget=options.tolerance("ftarget", ftarget, -math.inf),
+        maxiter=options.limit("maxiter", maxiter, 0),
+        maxfev=options.limit("maxfev", maxfev, 1),
+    )
+    static = StaticOptions(
         variables.tree,
-        tuple(jax.typeof(array).update(weak_type=False) for array in variables.arrays),
+        tuple([_strong_type(array) for array in variables.arrays]),
+        tuple([stands_alone(array) for array in variables.arrays]),
         bool(has_aux),
         options.norm_order(norm),
         options.size("history", history, 0),
+        _absent(inputs),
     )
-    inputs = plan.Inputs(
-        variables.arrays,
-        flat.data,
-        None if bounds is None else variables.bounds(bounds),
-        options.tolerance(gtol),
-        options.limit("maxiter", maxiter, 0),
-        options.limit("maxfev", maxfev, 1),
-    )
-    return plan.Call(flat, variables, shape, inputs)
+    return Call(flat, variables, static, inputs)
+
+
+def _strong_type(array: Any) -> Any:
+    aval = jax.typeof(array)
+    return aval.update(weak_type=False) if aval.weak_type else aval
+
+
+def _absent(inputs: Inputs) -> tuple[bool, ...]:
+    return tuple([value is None for value in inputs])
 
 
 def as_tuple(args: Any) -> tuple[Any, ...]:

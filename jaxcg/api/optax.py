@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxcg import methods
 from jaxcg.api import options
 from jaxcg.api.optax_state import (
     VERSION,
@@ -20,21 +21,24 @@ from jaxcg.api.optax_state import (
     ScaleByCGState,
     ShieldedEvaluation,
 )
+from jaxcg.linalg import vectors, xla
+from jaxcg.linalg.packing import Packing
+from jaxcg.linalg.scalars import first_of, over_or
+from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
-from jaxcg.rules import restarts, settings, vectors
-from jaxcg.rules.products import over_or
+from jaxcg.rules import restarts, settings
 from jaxcg.rules.steps import line
-from jaxcg.rules.steps.formulas import ChenChen, Formula
-from jaxcg.rules.vectors import Vector
-from jaxcg.solver import staging
-from jaxcg.solver.course import Heading, Move, Pilot, Point
-from jaxcg.solver.given import example_products
-from jaxcg.solver.objective import Objective, as_value
+from jaxcg.rules.steps.formulas import ChenChen
+from jaxcg.solver import descents
+from jaxcg.solver.geometries import FreeSpace
+from jaxcg.solver.iteration import Solve
+from jaxcg.solver.objective import Objective, full_precision
 from jaxcg.solver.result import Status
-from jaxcg.solver.solve import MOST, failure_of, fitted, status_of
-from jaxcg.solver.space import Space
-from jaxcg.solver.variables import Variables
-from jaxcg.solver.walk import Noise, Walk
+from jaxcg.solver.state import MOST, Noise, Phase, Point, Reference, SolverState
+from jaxcg.solver.stopping import Criteria
+from jaxcg.tracing import cache
+from jaxcg.tracing.functions import as_value, example_products, with_gradient
+from jaxcg.tracing.variables import Variables
 
 _CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=f)"
 
@@ -55,18 +59,15 @@ def nonlinear_cg(method: str | Method = "auto") -> optax.GradientTransformationE
     [3.0, 3.0]
     """
     method = options.single_method(method)
-    step = method.step
-    needs_f = (
-        not isinstance(step, Formula) or step.constant is None or getattr(step, "hessian", False)
-    )
+    needs_f = method.step.needs.value or method.step.needs.hessian
 
     def init(params: Any) -> NonlinearCGState:
         tree = _Tree(params)
-        real = functools.reduce(_wider, (jnp.finfo(dtype).dtype for dtype in tree.space.dtypes))
-        zero, count = jnp.zeros((), tree.space.dtype), jnp.zeros((), jnp.int32)
+        real = functools.reduce(_wider, (jnp.finfo(dtype).dtype for dtype in tree.packing.dtypes))
+        zero, count = jnp.zeros((), tree.packing.dtype), jnp.zeros((), jnp.int32)
         evaluation = _evaluation(jnp.full((), jnp.inf, real), tree.like(tree.zeros))
         direction = _blank_direction(tree, method)
-        head = count + VERSION, count, status_of(), count, count
+        head = count + VERSION, count, first_of(otherwise=Status.RUNNING), count, count
         return _distinct(NonlinearCGState(*head, evaluation, direction, zero, zero, zero))
 
     def update(
@@ -101,72 +102,153 @@ def _update(
     value_fn: Any,
     extra: dict[str, Any],
 ) -> tuple[Any, NonlinearCGState]:
+    """Accept the step of the last update, and search along the new direction."""
     tree = _Tree(params)
-    space = tree.space
-    method = fitted(method, space, vectors.size(tree.x))
-    valid = settings.all_valid(method) & (state.version == VERSION)
-    f = jnp.zeros((), space.dtype) if value is None else as_value(value)
-    here = Point(tree.x, f.astype(space.dtype), tree.vector(updates))
-    objective = Objective(lambda x: (as_value(value_fn(tree.params_at(x), **extra)), None))
-    if (q := getattr(method.step, "q", None)) is not None:
-        on_vectors = lambda x, v: tree.vector(q(tree.params_at(x), tree.like(v)))
-        method = settings.replace(method, step=settings.replace(method.step, q=on_vectors))
-    pilot = Pilot(method, hessian=objective.hessian)
+    packing, old = tree.packing, state.direction
+    solve = _solve(method, tree, value_fn, extra, state.version == VERSION)
+    needs, dtype = method.step.needs, packing.dtype
+    f = jnp.zeros((), dtype) if value is None else as_value(value)
+    f_type = f if value_fn is None else jax.eval_shape(solve.objective.value, tree.x)
+    here = Point(tree.x, f.astype(f_type.dtype), tree.vector(updates))
+    # An earlier transformation may have changed `updates`; the search needs f's own slope.
+    g = here.g if grad is None or grad is updates else tree.vector(grad, gradient=True)
 
     # A value other than the one that the last search ended on means a new objective, as with
     # minibatches, or a step that something else has changed. What was learned is then void.
-    eps = max(jnp.finfo(dtype).eps for dtype in (f.dtype, state.value.dtype, space.dtype))
-    expected = state.value.astype(space.dtype)
-    slack = float(eps) ** 0.5 * jnp.maximum(jnp.abs(expected), jnp.abs(state.direction.f))
-    changed = jnp.isfinite(expected) & (jnp.abs(here.f - expected) > slack)
-    fresh = (state.step == 0) | (changed & pilot.searches)
-    rounding = Noise(state.noise, state.ceiling).bound(f, space)
-    heading = _heading(pilot, state.direction, here, state.step, state.count, rounding, fresh)
-    course = heading.course
-    anew = changed | (state.count == 0)
-    start = Noise.at(f, space)
-    noise = Noise(
-        jnp.where(anew, 0, state.noise),
-        jnp.where(anew, start.ceiling.astype(space.dtype), state.ceiling),
+    eps = max(jnp.finfo(kind).eps for kind in (f.dtype, state.value.dtype, dtype))
+    expected = state.value.astype(dtype)
+    slack = float(eps) ** 0.5 * jnp.maximum(jnp.abs(expected), jnp.abs(old.f))
+    changed = jnp.isfinite(expected) & (jnp.abs(f.astype(dtype) - expected) > slack)
+    phase = first_of(
+        ((state.count == 0) | (changed & needs.search), Phase.START),
+        (state.step == 0, Phase.RESTART),
+        otherwise=Phase.SEARCH,
     )
+    inner = _thawed(solve, state, here, phase)
 
-    # An earlier transformation may have changed `updates`; the search needs f's own slope.
-    g = here.g if grad is None or grad is updates else tree.vector(grad, gradient=True)
-    slope = course.slope if g is here.g else vectors.dot(g, course.d)
-    downhill = slope < 0 if pilot.searches else slope != 0
-    status = status_of(
-        (~valid, Status.INVALID_SETTING),
-        (~(jnp.isfinite(heading.g_sum) & jnp.isfinite(f)), Status.NOT_FINITE),
-        (heading.g_sum == 0, Status.CONVERGED),
-        (~(downhill & jnp.isfinite(slope)), Status.SEARCH_FAILED),
-    )
-    going = status == Status.RUNNING.value
+    def attempt(carry: Any) -> Any:
+        """After a search that failed with no move, the descent recovers and tries again."""
+        inner, *_, nfev, njev = carry
+        inner = solve.accept(inner, here)
+        ended = (inner.status != Status.RUNNING.value) | (inner.phase != Phase.SEARCH.value)
+        slope = inner.descent.slope if g is here.g else vectors.dot(g, inner.descent.d)
+        blocked = ~ended & ~((slope < 0 if needs.search else slope != 0) & jnp.isfinite(slope))
+        status = first_of((blocked, Status.SEARCH_FAILED), otherwise=inner.status)
+        origin = inner._replace(
+            point=here._replace(g=g), descent=inner.descent._replace(slope=slope)
+        )
+        search, point = _search(solve, origin, ended | blocked, value_fn is not None)
+        trials = jnp.where(ended | blocked, 0, search.trials)
+        njev += trials + (needs.hessian and value_fn is not None)
+        nfev += trials + (needs.hessian and value_fn is not None) + ((trials > 0) & needs.probe)
+        return inner._replace(status=status, search=search), point, nfev, njev
+
+    def is_unmoved(carry: Any) -> Array:
+        return (carry[0].status == Status.RUNNING.value) & (carry[0].search.step == 0)
+
     zero = jnp.zeros_like(state.count)
-
-    if value_fn is None:
-        walk = Walk(method.step, space, None, here, course.d, slope, noise)
-        step = jnp.where(going, walk.start(heading.step, walk.limits(), None).search.step, 0)
-        evaluation, nfev, njev = state.evaluation, zero, zero
+    carry = inner, here._replace(g=g), zero, zero
+    if solve.descent.recovers(inner.descent) is False:
+        inner, point, nfev, njev = attempt(carry)
     else:
-        origin = Point(tree.x, f.astype(jax.eval_shape(objective.value, tree.x).dtype), g)
-        walk = Walk(method.step, space, None, origin, course.d, slope, noise, pilot.aim(course))
-        value_at = lambda x: lax.cond(going, objective.value, lambda _: origin.f, x)
-        first, limits = walk.launch(heading.step, value_at, origin)
-        attempt = walk.finish(first._replace(done=~going), objective.evaluate, limits, MOST)
-        step, noise = attempt.step, walk.noise_after(attempt, first)
-        status = status_of(*failure_of(attempt.search.verdict), otherwise=status)
-        going &= attempt.search.verdict == line.ACCEPTED
-        found = attempt.point.f.astype(state.value.dtype), tree.like(attempt.point.g, gradient=True)
-        evaluation = type(state.evaluation)(*found)
-        njev = attempt.trials + int(getattr(method.step, "hessian", False))
-        nfev = njev + (attempt.trials > 0).astype(jnp.int32) * int(walk.probes)
+        goes_on = lambda c: c[0] | is_unmoved(c[1])
+        _, (inner, point, nfev, njev) = lax.while_loop(
+            goes_on, lambda c: (False, attempt(c[1])), (True, carry)
+        )
 
-    move = vectors.each(lambda d: jnp.where(step == 0, 0, step * d), course.d)
-    direction = Direction.of(course, here.g, here.f)
+    search, descent = inner.search, inner.descent
+    status = jnp.where(
+        inner.status == Status.RUNNING.value, _status(search.rule.verdict), inner.status
+    )
+    evaluation = state.evaluation
+    if value_fn is not None:
+        found = point.f.astype(state.value.dtype), tree.like(point.g, gradient=True)
+        evaluation = type(evaluation)(*found)
+    move = vectors.each(lambda d: jnp.where(search.step == 0, 0, search.step * d), descent.d)
+    if inner.reference is not None:
+        descent = descent._replace(
+            restart=(descent.restart, *(v.astype(dtype) for v in inner.reference))
+        )
+    direction = Direction.of(descent, here.g, here.f.astype(dtype), packing)
     head = state.version, optax.safe_increment(state.count), status, nfev, njev
-    new = NonlinearCGState(*head, evaluation, direction, jnp.where(going, step, 0), *noise)
+    noise = search.noise, inner.noise.ceiling.astype(dtype)
+    new = NonlinearCGState(*head, evaluation, direction, search.step, *noise)
     chex.assert_trees_all_equal_shapes_and_dtypes(new.direction, state.direction)
     return tree.like(move), new
+
+
+def _solve(method: Method, tree: "_Tree", value_fn: Any, extra: Any, valid: Any = True) -> Solve:
+    """A solve that only a zero gradient ends: stopping is the job of the user's loop."""
+    packing = tree.packing
+    method = methods.fitted(method, packing.size, packing.dtype)
+    valid &= settings.all_valid(method)
+    if method.step.needs.operator:
+        q = method.step.q
+        on_vectors = lambda x, v: tree.vector(q(tree.params_at(x), tree.like(v)))
+        method = settings.replace(method, step=settings.replace(method.step, q=on_vectors))
+
+    def fun(x: Vector) -> tuple[Array, None]:
+        with full_precision():
+            return as_value(value_fn(tree.params_at(x), **extra)), None
+
+    objective = Objective(fun, functools.partial(with_gradient, fun))
+    criteria = Criteria(jnp.int32(MOST), gtol=jnp.zeros((), packing.dtype))
+    return Solve(objective, method, FreeSpace(), criteria, packing, valid)
+
+
+def _thawed(solve: Solve, state: NonlinearCGState, here: Point, phase: Array) -> SolverState:
+    """The solver's state as it was when the last update's search had just ended."""
+    old, packing = state.direction, solve.packing
+    inner, descent = solve.init(here.x, (here.f, None)), old.descent(packing)
+    wide = lambda value: value.astype(inner.noise.ceiling.dtype)
+    if inner.reference is not None:
+        restart, *reference = descent.restart
+        descent = descent._replace(restart=restart)
+        inner = inner._replace(reference=Reference(*map(wide, reference)))
+    inner = inner._replace(
+        phase=phase,
+        point=Point(here.x, old.f.astype(here.f.dtype), packing.join(old.g)),
+        descent=descent,
+        counts=inner.counts._replace(nit=jnp.clip(state.count - 1, 0, MOST - 2)),
+        noise=Noise(jnp.where(phase == Phase.START.value, 0, state.noise), wide(state.ceiling)),
+    )
+    goes_on = phase == Phase.SEARCH.value
+    failed = goes_on & (state.status != Status.RUNNING.value)
+    search = solve.line(inner).start(state.step, lambda _: here.f)
+    verdict = line.verdict((failed, line.STALLED), otherwise=line.ACCEPTED)
+    search = search._replace(
+        rule=search.rule._replace(verdict=verdict),
+        step=jnp.where(goes_on, state.step, 0),
+        slope=vectors.dot(here.g, descent.d),
+    )
+    return inner._replace(search=search)
+
+
+def _search(solve: Solve, state: SolverState, idle: Array, evaluates: bool) -> tuple[Any, Point]:
+    """The end of a whole search. Where it is `idle`, f is not evaluated and x stays."""
+    along = solve.line(state, idle)
+    search = along.start(state.step, solve.value)
+    if not evaluates:
+        accepted = search.rule._replace(verdict=line.verdict(otherwise=line.ACCEPTED))
+        return search._replace(rule=accepted, step=search.rule.step), state.point
+
+    def trial(carry: Any) -> Any:
+        point = solve.evaluate(along.ask(carry[0]))
+        return along.tell(carry[0], point, MOST), point
+
+    accepted = search.rule._replace(verdict=line.verdict(otherwise=line.ACCEPTED))
+    search = xla.select(idle, search._replace(rule=accepted, done=idle), search)
+    return lax.while_loop(lambda carry: ~carry[0].done, trial, (search, state.point))
+
+
+def _status(verdict: Array) -> Array:
+    return first_of(
+        (verdict == line.STALLED, Status.PRECISION_LIMIT),
+        (verdict == line.BLOCKED, Status.SEARCH_FAILED),
+        (verdict == line.UNBOUNDED, Status.UNBOUNDED),
+        (verdict == line.NOT_FINITE, Status.NOT_FINITE),
+        otherwise=Status.RUNNING,
+    )
 
 
 def scale_by_cg(direction: Any = "prp+", restart: Any = "uphill") -> optax.GradientTransformation:
@@ -187,7 +269,7 @@ def scale_by_cg(direction: Any = "prp+", restart: Any = "uphill") -> optax.Gradi
 
     def init(params: Any) -> ScaleByCGState:
         tree, count = _Tree(params), jnp.zeros((), jnp.int32)
-        x = tree.x if "alpha" in reads else ()
+        x = tree.packing.split(tree.x) if "alpha" in reads else ()
         return _distinct(ScaleByCGState(count + VERSION, count, _blank_direction(tree, method), x))
 
     def update(updates: Any, state: ScaleByCGState, params: Any = None) -> tuple[Any, Any]:
@@ -200,41 +282,31 @@ def scale_by_cg(direction: Any = "prp+", restart: Any = "uphill") -> optax.Gradi
 
 def _scale(method: Method, updates: Any, state: ScaleByCGState, params: Any) -> tuple[Any, Any]:
     tree, old = _Tree(updates), state.direction
-    x, step = state.x, jnp.ones_like(old.slope)
+    packing, x, step = tree.packing, state.x, jnp.ones_like(old.slope)
+    descent, g = old.descent(packing), tree.x
     if params is not None:
-        x = tree.vector(params)
-        step = over_or(0, vectors.dot(vectors.subtract(x, state.x), old.d), old.d_d * old.scale)
-    pilot = Pilot(fitted(method, tree.space, vectors.size(tree.x)))
-    here = Point(tree.x, old.f, tree.x)
+        x = packing.split(tree.vector(params))
+        s = vectors.subtract(tree.vector(params), packing.join(state.x))
+        step = over_or(0, vectors.dot(s, descent.d), old.d_d * old.scale)
     fresh = ~((old.g_g > 0) & jnp.isfinite(old.g_g))
-    course = _heading(pilot, old, here, step, state.count, old.f, fresh).course
-    direction = Direction.of(course, here.g, here.f)
+    points = Point(g, old.f, packing.join(old.g)), Point(g, old.f, g)
+    move = descents.AcceptedStep(
+        *points, step, vectors.dot(g, descent.d), state.count, old.f, fresh, fresh
+    )
+    descent = _solve(method, tree, None, {}).descent.update(descent, move, jnp.abs).state
+    direction = Direction.of(descent, g, old.f, packing)
     new = ScaleByCGState(state.version, optax.safe_increment(state.count), direction, x)
-    return tree.like(vectors.scaled(-1 / course.c, course.d)), new
-
-
-def _heading(
-    pilot: Pilot, old: Direction, here: Point, step: Array, count: Array, noise: Array, fresh: Array
-) -> Heading:
-    def turn() -> Heading:
-        move = Move(step, vectors.dot(here.g, old.d), count, noise)
-        return pilot.turn(old.course, Point(here.x, old.f, old.g), here, move)
-
-    if not pilot.remembers:
-        return lax.cond(fresh, lambda: pilot.begin(here), turn)
-    turned = turn()
-    fresh |= pilot.must_forget(turned.course) | ~(turned.course.slope < 0)
-    return lax.cond(fresh, lambda: pilot.begin(here), lambda: turned)
+    return tree.like(vectors.scaled(-1 / descent.scale, descent.d)), new
 
 
 def _blank_direction(tree: "_Tree", method: Method) -> Direction:
-    method = fitted(method, tree.space, vectors.size(tree.x))
-    zero, learner = jnp.zeros((), tree.space.dtype), method.preconditioner
-    learned = () if learner is None else learner.init(tree.zeros, zero + 1, None)
-    scalars = zero, zero + 1, zero, zero, zero, jnp.zeros((), jnp.int32)
-    return Direction(
-        tree.zeros, tree.zeros, *scalars, restarts.initial_state(method.restart), learned
+    descent, zero = (
+        _solve(method, tree, None, {}).descent.init(tree.x),
+        jnp.zeros((), tree.packing.dtype),
     )
+    if method.step.needs.nonmonotone:
+        descent = descent._replace(restart=(descent.restart, zero, zero))
+    return Direction.of(descent, tree.zeros, zero, tree.packing)
 
 
 def _distinct(state: Any) -> Any:
@@ -248,8 +320,8 @@ class _Tree:
     def __init__(self, params: Any) -> None:
         as_array = lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float | complex) else leaf
         self.variables = Variables.of(jax.tree.map(as_array, params))
-        self.space = Space.of(self.variables.arrays)
-        self.x = self.space.vector(self.variables.arrays)
+        self.packing = Packing.of(self.variables.arrays)
+        self.x = self.packing.vector(self.variables.arrays)
 
     @functools.cached_property
     def zeros(self) -> Vector:
@@ -263,16 +335,16 @@ class _Tree:
         shapes = [[jnp.shape(leaf) for leaf in side] for side in (leaves, self.variables.arrays)]
         if shapes[0] != shapes[1]:
             raise ValueError("The gradient has shapes {}, but params have {}.".format(*shapes))
-        return self.space.vector(leaves, gradient=gradient)
+        return self.packing.vector(leaves, gradient=gradient)
 
     def params_at(self, x: Vector) -> Any:
-        return self.variables.join(self.space.arrays(x))
+        return self.variables.join(self.packing.arrays(x))
 
     def like(self, v: Vector, *, gradient: bool = False) -> Any:
         """`v` as a tree, with zeros for the arrays that are not variables."""
         blank = lambda leaf: jnp.zeros_like(leaf) if hasattr(leaf, "shape") else leaf
         variables = self.variables._replace(rest=list(map(blank, self.variables.rest)))
-        return variables.join(self.space.arrays(v, gradient=gradient))
+        return variables.join(self.packing.arrays(v, gradient=gradient))
 
 
 def _evaluation(value: Array, grad: Any) -> Any:
@@ -313,13 +385,13 @@ def _fields_read(method: Method) -> set[str]:
 
 def _compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function`. Outside `jit`, compile it once rather than its loop at every call."""
-    flat = staging.Flat(arguments)
+    flat = cache.Flat(arguments)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in flat.data) or flat.identity() is None:
         return function(*arguments)
 
     def build() -> tuple[Any, Any]:
-        program, constants = staging.trace(lambda data: function(*flat.rebuild(data)), flat.data)
+        program, constants = cache.trace(lambda data: function(*flat.rebuild(data)), flat.data)
         return jax.jit(program), constants
 
-    run, constants = staging.remembered(flat, function, build)
+    run, constants = cache.remembered(flat, function, build)
     return run(constants, flat.data)

@@ -1,7 +1,7 @@
 """The states of the optax transformations. Users save them, so their layout is a stored format.
 
-A change to any field, or to the state of a restart or a preconditioner, needs a new `VERSION` and
-a migration.
+A change to any field, or to the state of a restart, needs a new `VERSION` and a migration. The
+solver's own types are converted at the door, so they are free to change.
 """
 
 from typing import Any, NamedTuple
@@ -9,14 +9,37 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxcg.rules.vectors import Vector
-from jaxcg.solver.course import Course
+from jaxcg.linalg.packing import Packing
+from jaxcg.linalg.vectors import Vector
+from jaxcg.rules.preconditioners import dense, limited_memory
+from jaxcg.solver.state import DescentState
 
 VERSION = 1
 
 
+class Pairs(NamedTuple):
+    """A limited memory. Its rings have the slots' axis first, but a ring of one is a list."""
+
+    s: Any
+    y: Any
+    s_y: Array
+    r_inverse: Array
+    slot: Array
+    steady: Array
+    base: Any  # the diagonal
+
+
+class Matrix(NamedTuple):
+    """A dense memory: weight·diagonal + updates, unless those are `empty`."""
+
+    updates: Array
+    diagonal: Vector
+    weight: Array
+    empty: Array
+
+
 class Direction(NamedTuple):
-    """The last direction, and the gradient that it came from, as real blocks."""
+    """The last direction, and the gradient that it came from, with a real array for each part."""
 
     d: Vector
     g: Vector
@@ -30,14 +53,37 @@ class Direction(NamedTuple):
     preconditioner: Any
 
     @classmethod
-    def of(cls, course: Course, g: Vector, f: Array) -> "Direction":
-        c = course
-        return cls(c.d, g, f, c.c, c.slope, c.g_g, c.d_d, c.since_restart, c.restart, c.learned)
+    def of(cls, descent: DescentState, g: Vector, f: Array, packing: Packing) -> "Direction":
+        state, memory, split = descent, descent.memory, packing.split
+        if isinstance(memory, limited_memory.Pairs):
+            small = memory.s_y, memory.r_inverse, memory.slot, memory.steady
+            rings = (_ring(split, ring, len(memory.s_y)) for ring in (memory.s, memory.y))
+            memory = Pairs(*rings, *small, split(memory.base))
+        elif isinstance(memory, dense.Matrix):
+            memory = Matrix(memory.updates, split(memory.diagonal), memory.weight, memory.empty)
+        else:
+            memory = memory and split(memory)
+        scalars = state.scale, state.slope, state.g_g, state.d_d, state.since_restart
+        return cls(split(state.d), split(g), f, *scalars, state.restart, memory)
 
-    @property
-    def course(self) -> Course:
+    def descent(self, packing: Packing) -> DescentState:
+        memory, join = self.preconditioner, packing.join
+        if isinstance(memory, Pairs):
+            small = memory.s_y, memory.r_inverse, memory.slot, memory.steady
+            rings = (_ring(join, ring, len(memory.s_y)) for ring in (memory.s, memory.y))
+            memory = limited_memory.Pairs(*rings, *small, join(memory.base))
+        elif isinstance(memory, Matrix):
+            memory = dense.Matrix(
+                memory.updates, join(memory.diagonal), memory.weight, memory.empty
+            )
+        else:
+            memory = memory and join(memory)
         scalars = self.scale, self.slope, self.g_g, self.d_d, self.since_restart
-        return Course(self.d, *scalars, self.restart, self.preconditioner)
+        return DescentState(join(self.d), *scalars, self.restart, memory)
+
+
+def _ring(convert: Any, ring: Any, m: int) -> Any:
+    return [convert(ring[0])] if m == 1 else convert(ring, (m,))
 
 
 class Evaluation(NamedTuple):

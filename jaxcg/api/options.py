@@ -9,7 +9,7 @@ import numpy as np
 from jaxcg import methods
 from jaxcg.methods import Method
 from jaxcg.rules.settings import number
-from jaxcg.solver.solve import MOST
+from jaxcg.solver.state import MOST
 
 
 def single_method(method: Any) -> Method:
@@ -21,15 +21,13 @@ def single_method(method: Any) -> Method:
     return method
 
 
-def tolerance(gtol: Any) -> Any:
-    if gtol is None:
+def tolerance(name: str, value: Any, least: float = 0) -> Any:
+    if value is None:
         return None
-    gtol = _scalar("gtol", number("gtol", gtol))
-    if isinstance(gtol, float) and not gtol >= 0:
-        raise ValueError(
-            f"gtol must be at least 0, or None to go as far as the dtype allows: {gtol}"
-        )
-    return gtol
+    value = _scalar(name, number(name, value))
+    if isinstance(value, float) and not value >= least:
+        raise ValueError(f"{name} must be at least {least}, or None for no such test: {value}")
+    return value
 
 
 def limit(name: str, value: Any, least: int) -> Any:

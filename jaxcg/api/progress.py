@@ -56,6 +56,8 @@ class Listener:
             traced = isinstance(result.status, jax.core.Tracer)
             if not traced:
                 jax.effects_barrier()
+                if self._bar is not None:  # a solve that ran in slices does not know its last
+                    self._draw(result, last=True)
         finally:
             # Traced code may run at any later time, so its listener has to stay.
             self._waited_for = not traced

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg import methods
 from jaxcg.api import options
+from jaxcg.linalg.packing import Packing
 from jaxcg.methods import Method
-from jaxcg.solver.bounds import Bounds, Box
-from jaxcg.solver.course import Point
+from jaxcg.solver.geometries import Box, FreeSpace
+from jaxcg.solver.iteration import Solve
 from jaxcg.solver.objective import Objective
-from jaxcg.solver.plan import require_search
 from jaxcg.solver.result import Status
-from jaxcg.solver.solve import Solve, State, fitted
-from jaxcg.solver.space import Space
-from jaxcg.solver.variables import Variables
-
-_SPACE = Space((np.dtype(np.float64),))
+from jaxcg.solver.state import Phase, Point, SolverState
+from jaxcg.solver.stopping import Criteria
+from jaxcg.tracing.program import require_search
+from jaxcg.tracing.variables import Bounds, Variables
 
 
 def scipy_method(
@@ -70,16 +70,21 @@ def scipy_method(
     x0 = np.array(x0, float).reshape(-1)
     method = _with_constants(options.single_method(method), c1, c2)
     sides = None if bounds is None else _sides(bounds, x0)
-    gtol = options.tolerance(next(value for value in (gtol, tol, 1e-5) if value is not None))
+    gtol = options.tolerance(
+        "gtol", next(value for value in (gtol, tol, 1e-5) if value is not None)
+    )
     maxiter = options.limit("maxiter", 200 * x0.size if maxiter is None else maxiter, 0)
     if sides is not None:
         require_search(method)
         x0 = np.clip(x0, *sides)
     with jax.enable_x64(True):
-        box = None if sides is None else Box.of([sides[0]], [sides[1]], _SPACE)
-        limits = jnp.asarray(gtol), jnp.int32(maxiter), None, jnp.asarray(True), None
-        method = fitted(method, _SPACE, x0.size)
-        solve = Solve(Objective(None), method, box, *limits, _SPACE, options.norm_order(norm))
+        packing = Packing.of([x0])
+        geometry = FreeSpace() if sides is None else Box(*(packing.spread([s]) for s in sides))
+        criteria = Criteria(
+            jnp.int32(maxiter), gtol=jnp.asarray(gtol), norm=options.norm_order(norm)
+        )
+        method = methods.fitted(method, x0.size, packing.dtype)
+        solve = Solve(Objective(), method, geometry, criteria, packing, jnp.asarray(True))
 
     host = _Host(fun, jac, args, sides, eps, finite_diff_rel_step)
     path = [x0.copy()]
@@ -111,29 +116,26 @@ def scipy_method(
 def _drive(
     solve: Solve, x0: np.ndarray, host: "_Host", heard: Callable[[Point, int], None]
 ) -> tuple[Point, int, Status]:
-    """`solver.loop`, with every evaluation made by the host."""
-    status = lambda state: Status(int(np.asarray(state.tally.status)))
-    probes = getattr(solve.method.step, "first", None) == "parabola"
-    rest, nit = _open(solve, host.evaluate(x0)), 0
-    while status(rest) == Status.RUNNING:
-        state = _begin(solve, rest)
-        while status(state) == Status.RUNNING:
-            probed = host.value(_probe_position(solve, state)) if probes else None
-            start, x = _launch(solve, state, probed)
-            attempt = start
-            while not np.asarray(attempt.done):
-                attempt, x = _tell(solve, state, attempt, host.evaluate(x))
-            state = _advance(solve, state, start, attempt)
-            if np.asarray(state.tally.nit) > nit:
-                nit += 1
-                try:
-                    heard(state.point, nit)
-                except StopIteration:
-                    converged = status(state) == Status.CONVERGED
-                    return state.point, nit, Status.CONVERGED if converged else Status.STOPPED
-        rest = _review(solve, rest, state)
-    rest = rest._replace(tally=_close(solve, (x0,), rest)[1])
-    return rest.point, nit, status(rest)
+    """The driver, with every evaluation made by the host."""
+    status = lambda state: Status(int(np.asarray(state.status)))
+    state, nit = _init(solve, x0), 0
+    while status(state) == Status.RUNNING:
+        probes = solve.method.step.needs.probe and np.asarray(state.phase) >= Phase.SEARCH
+        state, x = _start(
+            solve, state, host.value(_probe(solve, state)) if probes else np.float64(0)
+        )
+        while not np.asarray(state.search.done):
+            point = host.evaluate(x)
+            state, x = _tell(solve, state, point)
+        state = _accept(solve, state, point)
+        if np.asarray(state.counts.nit) > nit:
+            nit += 1
+            try:
+                heard(state.point, nit)
+            except StopIteration:
+                converged = status(state) == Status.CONVERGED
+                return state.point, nit, Status.CONVERGED if converged else Status.STOPPED
+    return state.point, nit, status(_close(solve, state))
 
 
 def _in_float64(stage: Callable[..., Any]) -> Callable[..., Any]:
@@ -147,29 +149,37 @@ def _in_float64(stage: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-_open, _close = _in_float64(Solve.open), _in_float64(Solve.close)
-_begin, _review = _in_float64(Solve.begin), _in_float64(Solve.review)
-_advance = _in_float64(Solve.advance)
+_close = _in_float64(Solve.close)
 
 
 @_in_float64
-def _probe_position(solve: Solve, state: State) -> Array:
-    walk = solve.walk(state)
-    return walk.position(walk.probe_step(state.heading.step, walk.limits()))[0]
+def _init(solve: Solve, x0: Array) -> SolverState:
+    return solve.init((x0,), (jax.ShapeDtypeStruct((), x0.dtype), None))
 
 
 @_in_float64
-def _launch(solve: Solve, state: State, probed: Array) -> tuple[Any, Array]:
-    walk = solve.walk(state)
-    attempt, _ = walk.launch(state.heading.step, lambda _: probed, None)
-    return attempt, walk.position(attempt.search.step)[0]
+def _probe(solve: Solve, state: SolverState) -> Array:
+    line = solve.line(state)
+    return line.position(line.probe_step(state.step))[0]
 
 
 @_in_float64
-def _tell(solve: Solve, state: State, attempt: Any, point: Point) -> tuple[Any, Array]:
-    walk = solve.walk(state)
-    attempt = walk.tell(attempt, point, walk.limits(), solve.budget(state))
-    return attempt, walk.position(attempt.search.step)[0]
+def _start(solve: Solve, state: SolverState, probed: Array) -> tuple[SolverState, Array]:
+    line = solve.line(state)
+    search = line.start(state.step, lambda _: probed)
+    return state._replace(search=search), line.ask(search)[0]
+
+
+@_in_float64
+def _tell(solve: Solve, state: SolverState, point: Point) -> tuple[SolverState, Array]:
+    line = solve.line(state)
+    search = solve.tell(state, line, point)
+    return state._replace(search=search), line.ask(search)[0]
+
+
+@_in_float64
+def _accept(solve: Solve, state: SolverState, point: Point) -> SolverState:
+    return solve.accept(state, point)._replace(search=None)
 
 
 @dataclasses.dataclass
@@ -258,11 +268,11 @@ def _sides(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _with_constants(method: Method, c1: float | None, c2: float | None) -> Method:
     step = method.step
-    if getattr(step, "hessian", False) or getattr(step, "q", None) is not None:
+    if step.needs.hessian or step.needs.operator:
         raise ValueError("A step with a q needs a JAX objective. Use jaxcg.minimize.")
     if c1 is None and c2 is None:
         return method
-    if not hasattr(step, "sigmas"):
+    if not step.needs.wolfe:
         raise ValueError(f"c1 and c2 are settings of a Wolfe search, but this method has {step!r}.")
     wanted = dict(delta=c1, sigma=c2, sigma1=c2, sigma2=c2)
     changes = {name: v for name, v in wanted.items() if v is not None and hasattr(step, name)}

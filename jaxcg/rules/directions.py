@@ -1,17 +1,39 @@
-"""Direction rules: the β of d⁺ = −g + βd, or the β and γ of d⁺ = −g + βd + γy.
+"""Direction rules: the β of d⁺ = −g + βd, or the `Terms` of d⁺ = −θg + βd + γy.
 
 A rule is any function of a `Products`. A β that is not finite means a restart.
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.rules.products import Products, over, over_or
+from jaxcg.linalg.scalars import over, over_or
+from jaxcg.rules.products import Products
 from jaxcg.rules.settings import Requirement, Scalar, between, positive, settings
 
 Direction = Callable[[Products], Array | tuple[Array, Array]]
+
+
+class Terms(NamedTuple):
+    """What a rule may return for d⁺ = −θg + βd + γy. A restart sets β = γ = 0 and θ = 1."""
+
+    beta: Any
+    gamma: Any = 0
+    theta: Any = 1
+
+
+def as_terms(answer: Any, dtype: Any) -> dict[str, Array]:
+    """The terms that a rule's answer gives. One left at its default costs no pass over vectors."""
+    given = answer if isinstance(answer, tuple | list) else (answer,)
+    if len(given) not in (1, 2, 3) or any(jnp.shape(term) for term in given):
+        raise TypeError(f"A direction rule must return a scalar β, or Terms; got {answer!r}.")
+    return {
+        name: jnp.asarray(term).astype(dtype)
+        for name, term in zip(Terms._fields, given, strict=False)
+        if not (type(term) is int and term == Terms._field_defaults.get(name))
+    }
 
 
 def _fr(p: Products) -> Array:

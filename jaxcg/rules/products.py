@@ -3,8 +3,7 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 
 @jax.tree_util.register_dataclass
@@ -42,23 +41,3 @@ class Products:
     since_restart: Array
     n: int = dataclasses.field(metadata={"static": True})
     scale: Array | float = 1.0
-
-
-def over(numerator: Array, denominator: Array) -> Array:
-    """The quotient, or NaN where the denominator is zero or not finite.
-
-    Unlike ±inf, NaN passes through `maximum` and `clip`, so the iteration sees it and restarts.
-    """
-    usable = jnp.isfinite(denominator) & (denominator != 0)
-    return jnp.where(usable, numerator, 0) / jnp.where(usable, denominator, 0)
-
-
-def over_or(default: Array | float, numerator: Array, denominator: Array) -> Array:
-    """The quotient, or `default` where the denominator is zero."""
-    zero = denominator == 0
-    return jnp.where(zero, default, numerator / jnp.where(zero, 1, denominator))
-
-
-def once(*values: Array) -> tuple[Array, ...]:
-    """The same values. XLA would otherwise compile their formulas into every reader."""
-    return lax.optimization_barrier(values)

@@ -10,139 +10,86 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcg.rules import vectors
-from jaxcg.rules.products import over_or
-from jaxcg.rules.vectors import Vector
-from jaxcg.solver import loop
-from jaxcg.solver.course import Point
+from jaxcg.linalg import vectors
+from jaxcg.linalg.vectors import Vector
+from jaxcg.solver import drivers, inverse
+from jaxcg.solver.curvature import Curvature
+from jaxcg.solver.iteration import Solve
+from jaxcg.solver.objective import full_precision
 from jaxcg.solver.result import Status
-from jaxcg.solver.solve import Solve, Tally
-
-Linear = Callable[[Vector], Vector]
+from jaxcg.solver.state import Point, SolverState
 
 
 @jax.custom_jvp
-def run(solve: Solve, x0: Vector) -> tuple[Point, Tally]:
-    return loop.run(solve, x0)
+def run(solve: Solve, state: SolverState) -> SolverState:
+    return solve.close(drivers.run(solve, state))
 
 
 @functools.partial(run.defjvp, symbolic_zeros=True)
-def _run_jvp(primals: tuple[Solve, Vector], tangents: tuple[Solve, Vector]) -> tuple[Any, Any]:
-    solve, solve_dot = primals[0], tangents[0]
-    point, tally = run(*primals)
-    converged = tally.status == Status.CONVERGED.value
-    objective = dataclasses.replace(solve.objective, preconditioner=None)
-    leaves, tree = jax.tree.flatten(objective)
-    leaves_dot = jax.tree.leaves(dataclasses.replace(solve_dot.objective, preconditioner=None))
+def _run_jvp(primals: tuple[Solve, Any], tangents: tuple[Solve, Any]) -> tuple[Any, Any]:
+    state = run(*primals)
+    with full_precision():
+        converged = state.status == Status.CONVERGED.value
+        point_dot = _point_tangent(primals[0], tangents[0], state.point, converged)
+    return state, jax.tree.map(_zero, state)._replace(point=point_dot)
+
+
+def _point_tangent(solve: Solve, solve_dot: Solve, point: Point, converged: Array) -> Point:
+    parts = lambda s: (dataclasses.replace(s.objective, preconditioner=None), s.geometry)
+    (leaves, tree), leaves_dot = jax.tree.flatten(parts(solve)), jax.tree.leaves(parts(solve_dot))
     moving = [i for i, dot in enumerate(leaves_dot) if not isinstance(dot, SymbolicZero)]
 
-    def along(read: Callable[[Any, Vector], Any], x_dot: Vector) -> Any:
-        """The tangent of read(objective, x), as the objective's leaves and x move."""
+    def along(read: Callable[..., Any], x_dot: Vector) -> Any:
+        """The tangent of read(objective, geometry, x), as those two and x move."""
 
         def function(values: list[Array], x: Vector) -> Any:
             new = dict(zip(moving, values, strict=True))
-            moved = [new.get(i, leaf) for i, leaf in enumerate(leaves)]
-            return read(jax.tree.unflatten(tree, moved), x)
+            return read(*tree.unflatten(new.get(i, leaf) for i, leaf in enumerate(leaves)), x)
 
         values, values_dot = ([source[i] for i in moving] for source in (leaves, leaves_dot))
         return jax.jvp(function, (values, point.x), (values_dot, x_dot))[1]
 
-    free = solve.pilot.free(point)
-    held_dot = _held_tangent(solve, solve_dot, point)
+    free = solve.geometry.free(point)
+    dense = lambda dot: jnp.zeros(dot.shape, dot.dtype) if isinstance(dot, SymbolicZero) else dot
+    held_dot = solve.geometry.follow(point, jax.tree.map(dense, solve_dot.geometry))
     # At the minimum f does not feel the free variables move, so this needs no linear solve.
-    f_dot = along(lambda objective, x: objective.value(x), held_dot)
-    push = vectors.masked(free, along(lambda objective, x: objective.evaluate(x).g, held_dot))
-    push = _only_if(converged, push)
+    f_dot = along(lambda objective, space, x: space.value(x, objective.value(x)), held_dot)
+    whole = lambda objective, space, x: space.tilted(point, objective.evaluate(x).g)
+    push = _only_if(converged, vectors.masked(free, along(whole, held_dot)))
 
     def hessian(v: Vector) -> Vector:
-        product = vectors.masked(free, objective.hessian(point.x, vectors.masked(free, v)))
-        return vectors.each(jnp.add, product, vectors.masked(_held(free), v)) if free else product
+        product = vectors.masked(free, solve.objective.hessian(point.x, vectors.masked(free, v)))
+        return vectors.add(product, vectors.masked(_held(free), v)) if free else product
 
-    fixed = lax.stop_gradient((solve, point))
-    inverse = functools.partial(_conjugate_gradients, *fixed, free)
-    shift = lax.custom_linear_solve(hessian, push, inverse, symmetric=True)
+    def invert(_: Any, b: Vector) -> Vector:
+        objective, geometry, at = lax.stop_gradient((solve.objective, solve.geometry, point))
+        objective = dataclasses.replace(objective, twice_differentiable=True)
+        u = inverse.solve(Curvature(objective, geometry, solve.packing, at, loosely=False), b)
+        return u if free is None else vectors.each(jnp.where, free, u, b)
+
+    shift = lax.custom_linear_solve(hessian, push, invert, symmetric=True)
     x_dot = vectors.subtract(_only_if(converged, held_dot) if free else held_dot, shift)
-
-    _, _, g_dot, aux_dot = along(lambda objective, x: objective.evaluate(x), x_dot)
-    g_dot = vectors.masked(_held(free), g_dot) if free else vectors.filled(point.g, 0)
-    point_dot = Point(x_dot, _only_if(converged, f_dot), g_dot, aux_dot)
-    return (point, tally), (point_dot, jax.tree.map(_zero, tally))
+    _, _, g_dot, aux_dot = along(lambda objective, _, x: objective.evaluate(x), x_dot)
+    if free is None:
+        g_dot = vectors.filled(point.g, 0)
+    else:  # a free variable's whole gradient stays zero
+        tilt_dot = along(lambda _, space, x: space.tilted(point, vectors.filled(x, 0)), held_dot)
+        g_dot = vectors.each(lambda free, tilt, g: jnp.where(free, -tilt, g), free, tilt_dot, g_dot)
+    return Point(x_dot, _only_if(converged, f_dot), g_dot, aux_dot)
 
 
 def _held(free: Vector) -> Vector:
     return vectors.each(jnp.logical_not, free)
 
 
-def _held_tangent(solve: Solve, solve_dot: Solve, point: Point) -> Vector:
-    """A variable that a bound holds moves with that bound."""
-    if solve.box is None or solve_dot.box is None:
-        return vectors.filled(point.x, 0)
-
-    def follow(free: Array, x: Array, g: Array, low: Array, high: Array, *dots: Any) -> Array:
-        low_dot, high_dot = (jnp.zeros_like(x) if isinstance(d, SymbolicZero) else d for d in dots)
-        on_low = jnp.where(low == high, g >= 0, x <= low)
-        return jnp.where(free, 0, jnp.where(on_low, low_dot, high_dot))
-
-    free = solve.box.free(point.x, point.g)
-    return vectors.each(follow, free, point.x, point.g, *solve.box, *solve_dot.box)
-
-
 def _zero(value: Array) -> Any:
-    if jnp.issubdtype(value.dtype, jnp.inexact):
-        return jnp.zeros_like(value)
-    return np.zeros(value.shape, jax.dtypes.float0)
+    return SymbolicZero(jax.typeof(value).to_tangent_aval())
 
 
 def _only_if(sound: Array, tangent: Any) -> Any:
     """`tangent`, or NaN if not `sound`. Zeros stay, so that masking out a failed lane works."""
     spoil = lambda _, b: jax.tree.map(lambda b: jnp.where(sound | (b == 0), b, jnp.nan), b)
     return lax.custom_linear_solve(lambda b: b, tangent, spoil, symmetric=True)
-
-
-def _conjugate_gradients(
-    solve: Solve, point: Point, free: Vector | None, hessian: Linear, b: Vector
-) -> Vector:
-    """H⁻¹b by preconditioned linear CG, or NaN if that fails or H is singular along it."""
-    eps = max(solve.space.epsilons)
-    given = b = lax.optimization_barrier(b)  # a constant b would be folded, slowly
-    unit = vectors.power_of_two(*vectors.largest(b))
-    b = vectors.masked(free, vectors.scaled(1 / unit, b))
-    b_b = vectors.dot(b, b)
-    most = min(20 * vectors.size(b) + 200, 2**30)
-
-    def precondition(r: Vector) -> Vector:
-        own = solve.objective.preconditioner
-        return r if own is None else vectors.masked(free, own(point.x, r))
-
-    def unfinished(state: Any) -> Array:
-        k, r_r = state[0], state[1]
-        return (r_r > max(eps, 1e-14) ** 2 * b_b) & (r_r < b_b / eps**1.5) & (k < most)
-
-    def iterate(state: Any) -> Any:
-        k, _, u, r, p, r_z = state
-        hp = hessian(p)
-        alpha = r_z / vectors.dot(p, hp)
-        u = vectors.each(lambda u, p: u + alpha * p, u, p)
-        r = vectors.each(lambda r, hp: r - alpha * hp, r, hp)
-        z = precondition(r)
-        new_r_z = vectors.dot(r, z)
-        p = vectors.each(lambda z, p: z + over_or(0, new_r_z, r_z) * p, z, p)
-        return k + 1, vectors.dot(r, r), u, r, p, new_r_z
-
-    z = precondition(b)
-    start = (0, b_b, vectors.filled(b, 0), b, z, vectors.dot(b, z))
-    u = lax.while_loop(unfinished, iterate, start)[2]
-
-    hu = hessian(u)
-    solved = vectors.norm(vectors.subtract(b, hu)) <= eps**0.3 * jnp.sqrt(b_b)
-    # Along a symmetry, such as a rotation, the leftover gradient fakes a curvature of |g|/|x|.
-    leftover = vectors.total(lambda g, u: jnp.abs(g * u), vectors.masked(free, point.g), u)
-    u_top, x_top = vectors.largest(u, point.x)
-    faked = leftover * (u_top / jnp.maximum(x_top, 1))
-    sound = solved & (jnp.abs(vectors.dot(u, hu)) >= 2 * faked)
-    u = vectors.scaled(jnp.where(sound, unit, jnp.nan), u)
-    return u if free is None else vectors.each(jnp.where, free, u, given)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxcg.linalg.vectors import unsplit
 
 
 class Status(enum.IntEnum):
@@ -23,6 +24,7 @@ class Status(enum.IntEnum):
     SEARCH_FAILED = 5
     UNBOUNDED = 6
     INVALID_SETTING = 7
+    TIME_LIMIT = 8
     STOPPED = 99
 
     @property
@@ -54,8 +56,51 @@ _MESSAGES = {
         "A traced setting is out of range, or a lower bound is above its upper. Pass the same "
         "values outside jit and vmap to have them named."
     ),
+    Status.TIME_LIMIT: "Reached the time limit. Raise max_time, or start again from x.",
     Status.STOPPED: "The callback raised StopIteration. Start again from x to go on.",
 }
+
+
+class Cause(enum.IntEnum):
+    """The likely reason for a `PRECISION_LIMIT`."""
+
+    UNKNOWN = 0
+    NOISE = 1
+    KINK = 2
+    VALLEY = 3
+    MATMUL = 4
+
+
+_CAUSES = {
+    Cause.UNKNOWN: _MESSAGES[Status.PRECISION_LIMIT],
+    Cause.NOISE: (
+        "Noise in f or its gradient seems to stop progress, so x is as near a minimum as that "
+        "allows. Use float64, tighten the tolerance of any solver inside f, or accept it with ftol."
+    ),
+    Cause.KINK: (
+        "A kink in f seems to stop progress. For a sum of absolute values of x, pass l1= in its "
+        "place; for a limit on x, pass bounds=; otherwise smooth the abs, max or where."
+    ),
+    Cause.VALLEY: (
+        "f seems to fall along a valley that is too narrow for the dtype. Use float64, or choose "
+        "variables that are less correlated, as by centring the data."
+    ),
+    Cause.MATMUL: (
+        "Progress stopped, and f's matrix products are set to a low precision, which a GPU rounds "
+        'to TF32 or bfloat16. Leave out precision= and jax_default_matmul_precision, or set "highest".'
+    ),
+}
+
+
+class Details(NamedTuple):
+    """What few callers read. A result holds them in one array, since each costs time to return."""
+
+    cause: Any
+    restarts: Any
+    memory: Any  # the pairs that the method keeps, or DENSE_MEMORY
+
+
+DENSE_MEMORY = -1
 
 
 class History(NamedTuple):
@@ -81,6 +126,7 @@ class Result:
         nit: The iterations.
         nfev: The evaluations of `fun`.
         njev: Those among them that also took a gradient.
+        nhev: The Hessian-vector products, each of which also runs `fun` once.
         status: A `Status`, as an integer array.
         history: A `History`, if one was asked for.
     """
@@ -97,6 +143,8 @@ class Result:
     _grid: tuple[tuple[str, tuple[Any, ...]], ...] = dataclasses.field(
         default=(), metadata={"static": True}
     )
+    nhev: Any = None
+    _details: Any = None
 
     @property
     def success(self) -> Array:
@@ -109,8 +157,26 @@ class Result:
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message is read on the host. Inside jit or vmap, use status.")
         if np.ndim(self.status) == 0:
-            return Status(int(self.status)).message
-        return "\n".join(f"{count} lanes: {s.message}" for s, count in self._tally().items())
+            return _message(int(self.status), int(self._detail.cause))
+        pairs = np.stack(np.broadcast_arrays(self.status, self._detail.cause), -1).reshape(-1, 2)
+        kinds = zip(*np.unique(pairs, axis=0, return_counts=True), strict=True)
+        return "\n".join(f"{count} lanes: {_message(*pair)}" for pair, count in kinds)
+
+    @property
+    def memory(self) -> int | str:
+        """The curvature that the method kept, as `auto` chose it: a number of pairs, or "dense"."""
+        memory = int(np.max(np.asarray(self._detail.memory), initial=DENSE_MEMORY))
+        return "dense" if memory == DENSE_MEMORY else memory
+
+    @property
+    def _detail(self) -> Details:
+        if self._details is None:
+            return Details(0, 0, 0)
+        return Details(*np.moveaxis(np.asarray(self._details), -1, 0))
+
+    @property
+    def _restarts(self) -> Any:
+        return self._detail.restarts
 
     @property
     def axes(self) -> dict[str, np.ndarray]:
@@ -132,6 +198,9 @@ class Result:
         pick = lambda leaf: unsplit(leaf)[index] if is_array(leaf) else leaf
         return jax.tree.map(pick, dataclasses.replace(self, _grid=()))
 
+    def _with_status(self, status: Status) -> "Result":
+        return dataclasses.replace(self, status=jax.device_put(np.int32(status)))
+
     def _tally(self) -> dict[Status, int]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         return {Status(code): int(count) for code, count in zip(codes, counts, strict=True)}
@@ -152,7 +221,8 @@ class Result:
             "fun": _brief(self.fun),
             "x": _brief(self.x),
             "jac": _brief(self.jac),
-            **{name: int(getattr(self, name)) for name in ("nit", "nfev", "njev")},
+            **{name: int(getattr(self, name) or 0) for name in ("nit", "nfev", "njev", "nhev")},
+            "memory": self.memory,
         }
 
     def _batch_rows(self) -> dict[str, Any]:
@@ -167,13 +237,8 @@ class Result:
         return rows
 
 
-def unsplit(array: Any) -> Any:
-    """`array` whole on each device, if explicit sharding would refuse to index or reshape it."""
-    sharding = jax.typeof(array).sharding
-    if not any(sharding.spec):
-        return array
-    mesh = sharding.mesh if isinstance(array, jax.core.Tracer) else array.sharding.mesh
-    return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec()))
+def _message(status: int, cause: int) -> str:
+    return _CAUSES[Cause(cause)] if status == Status.PRECISION_LIMIT else Status(status).message
 
 
 def _is_local(array: Any) -> bool:

@@ -3,11 +3,17 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg.rules.products import over_or
+from jaxcg.linalg import xla
+from jaxcg.linalg.scalars import over_or
 from jaxcg.rules.steps import line
 from jaxcg.rules.steps.line import Limits, Search, Trial
+
+_SHRINK = 0.66  # bisect a bracket that a trial left wider than this share (Hager and Zhang, 2005)
+_REPEATS = 3  # one repeated value can be chance; three mean that x cannot move by so little
+DOUBTS = 4  # one trial can meet a bump; four mean that the gradient is not f's
+STEEP = 10  # a rise beyond this many times the step is a wall or noise, and no wrong slope
 
 
 class End(NamedTuple):
@@ -34,12 +40,12 @@ def narrow(search: Search, trial: Trial, too_long: Array, count: Array, limits: 
     """Put a rejected trial into the bracket, then propose the next or give up."""
     old: Bracket = search.memory
     new = End(trial.step, trial.value, trial.slope)
-    low, high = _pick(too_long, old.low, new), _pick(too_long, new, old.high)
+    low, high = xla.select(too_long, old.low, new), xla.select(too_long, new, old.high)
     closed = high.step < jnp.inf
     width = high.step - low.step
 
     repeated = closed & (new.slope != 0) & (_same(new, old.low) | _same(new, old.high))
-    doubted = too_long & ~repeated & (new.slope < -0.5) & (new.value < 10 * new.step)
+    doubted = too_long & ~repeated & (new.slope < -0.5) & (new.value < STEEP * new.step)
     bracket = Bracket(
         low,
         high,
@@ -50,16 +56,18 @@ def narrow(search: Search, trial: Trial, too_long: Array, count: Array, limits: 
 
     # Each trial doubles the factor, so that a first step that is wrong by 1e30 costs 13 trials.
     haste = jnp.exp2(count.astype(width.dtype) + 1)
-    inside = _inside(low, _pick(closed, high, new), search.noise, haste, width > 0.66 * old.width)
+    inside = _inside(
+        low, xla.select(closed, high, new), search.noise, haste, width > _SHRINK * old.width
+    )
     step = jnp.where(closed, inside, _beyond(old.low, new, haste))
-    step = lax.optimization_barrier(jnp.minimum(step, limits.step))
+    step = xla.once(jnp.minimum(step, limits.step))
 
-    spent = (count >= line.MAX_TRIALS) | (bracket.repeats >= 3)
+    spent = (count >= line.MAX_TRIALS) | (bracket.repeats >= _REPEATS)
     over = spent | ~((step > low.step) & (step < high.step))
     verdict = line.verdict(
         (~over, line.SEARCHING),
         ((high.value == -jnp.inf) | (~closed & (low.value < -search.noise)), line.UNBOUNDED),
-        ((high.value == jnp.inf) | (bracket.doubts >= 4), line.BLOCKED),
+        ((high.value == jnp.inf) | (bracket.doubts >= DOUBTS), line.BLOCKED),
         otherwise=line.STALLED,
     )
     return Search(step, verdict, search.noise, bracket)
@@ -87,7 +95,7 @@ def _inside(low: End, high: End, noise: Array, haste: Array, slow: Array) -> Arr
     values_are_noise = (jnp.abs(mean_slope) + jnp.abs(low.slope)) * width < noise
     fraction = jnp.where(values_are_noise, secant, fraction)
 
-    fraction = lax.optimization_barrier(fraction)
+    fraction = xla.once(fraction)
     modelled = finite & ~slow & (fraction > 0) & (fraction < 1)
     wide = high.step > 16 * low.step
     middle = jnp.where(wide, jnp.sqrt(low.step) * jnp.sqrt(high.step), low.step + width / 2)
@@ -107,7 +115,3 @@ def _cubic(left: Array, right: Array, mean: Array) -> Array:
 
 def _same(a: End, b: End) -> Array:
     return (a.value == b.value) & (jnp.abs(a.slope - b.slope) <= 1e-6 * jnp.abs(b.slope))
-
-
-def _pick(first: Array, a: End, b: End) -> End:
-    return End(*(jnp.where(first, u, v) for u, v in zip(a, b, strict=True)))

@@ -9,10 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.rules.products import over_or
+from jaxcg.linalg.scalars import over_or
 from jaxcg.rules.settings import Requirement, Scalar, as_rule, part, positive, settings, static
 from jaxcg.rules.steps import line
-from jaxcg.rules.steps.line import Limits, Line, Search, Trial
+from jaxcg.rules.steps.line import Limits, Line, Needs, Search, Trial
 from jaxcg.rules.steps.values import backtrack
 
 
@@ -26,6 +26,10 @@ class Formula:
         """The δ or L that the user gave, or None."""
         raise NotImplementedError
 
+    @property
+    def needs(self) -> Needs:
+        return Needs(search=False, value=self.constant is None)
+
     def requirements(self) -> list[Requirement]:
         name = "lipschitz" if hasattr(self, "lipschitz") else "delta"
         return [
@@ -33,7 +37,7 @@ class Formula:
             (self.max_step is None or self.max_step > 0, "max_step > 0"),
         ]
 
-    def start(self, step: Array, noise: Array) -> Search:
+    def start(self, step: Array, noise: Array, limits: Limits) -> Search:
         return Search(step, line.verdict(), noise, jnp.zeros_like(step))
 
     def tell(self, search: Search, trial: Trial, count: Array, limits: Limits) -> Search:
@@ -50,11 +54,10 @@ class Formula:
 
 def _estimated_delta(along: Line, gradient_weight: float) -> Array:
     """‖s‖/‖y‖, but at most twice the δ of the last step, which any halving has reduced."""
-    if (p := along.last) is None:
-        return along.guess
+    p = along.last
     last = jnp.abs(p.alpha * over_or(1, gradient_weight * p.g0_g0 + p.d_d, p.g0_d))
     inverse_lipschitz = jnp.abs(p.alpha) * jnp.sqrt(over_or(jnp.inf, p.d_d, p.y_y))
-    return jnp.minimum(inverse_lipschitz, 2 * last)
+    return jnp.where(along.fresh, along.guess, jnp.minimum(inverse_lipschitz, 2 * last))
 
 
 @settings
@@ -97,6 +100,10 @@ class SunZhang(Formula):
     @property
     def constant(self) -> Scalar:
         return self.delta
+
+    @property
+    def needs(self) -> Needs:
+        return super().needs._replace(hessian=self.hessian, operator=self.q is not None)
 
     def propose(self, along: Line) -> Array:
         if self.q is None and not self.hessian:

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.rules.products import Products, over_or
+from jaxcg.linalg.scalars import first_of, over_or
+from jaxcg.rules.products import Products
 
-MAX_TRIALS = 60
+MAX_TRIALS = 60  # enough to cross the range of float64 and then close a bracket
 FIRST_TRIALS = ("ratio", "unit", "parabola")
 
 # A search's verdicts. All after ACCEPTED are failures.
@@ -26,7 +27,8 @@ class Line(NamedTuple):
     g_g: Array
     d_d: Array
     scale: Array
-    last: Products | None  # None at a fresh start
+    fresh: Array  # whether this is a fresh start, with no last step
+    last: Products  # of the last step; stand-ins at a fresh start
     guess: Array  # a cautious step for a fresh start, or else the last step
     preconditioned: bool
     curvature: Callable[[Any], Array]  # d·Qd for an operator Q
@@ -39,7 +41,7 @@ class Trial(NamedTuple):
     value: Array
     slope: Array
     # The decrease that the slope at 0 predicts. It is `step`, unless bounds have bent the path.
-    promise: Array
+    predicted_decrease: Array
     bent: Array
 
 
@@ -56,13 +58,32 @@ class Limits(NamedTuple):
     """What stays fixed during one search."""
 
     step: Array  # the longest step allowed
+    capped: bool  # whether the user set that limit, so that a step of that length will do
+    level: Array  # |φ(0)|
     rise: Array  # the most that may ever be put down to noise
-    aim: Array | None  # a slope to get under, if that takes only a few more trials
+    slack: Array | float  # how far a nonmonotone rule's reference value lies above φ(0)
+    target_slope: Array | None  # a slope to get under, if that takes only a few more trials
+
+
+class Needs(NamedTuple):
+    """What a step rule asks of the solver."""
+
+    search: bool = True  # it compares trials, so its direction must go downhill
+    value: bool = True  # it reads f, which is meant to fall
+    probe: bool = False  # its first trial is a parabola's minimum, from one more value of f
+    hessian: bool = False  # `Line.curvature` with the exact Hessian
+    operator: bool = False  # `Line.curvature` with the user's own `q`
+    wolfe: bool = False  # it keeps the slopes at the two ends of a step apart
+    nonmonotone: bool = False  # `Limits.slack`, from an average of f with the weight `nonmonotone`
 
 
 @runtime_checkable
 class Step(Protocol):
     """A rule for the step."""
+
+    @property
+    def needs(self) -> Needs:
+        """It must not depend on any traced setting's value."""
 
     @property
     def max_step(self) -> Any:
@@ -71,7 +92,7 @@ class Step(Protocol):
     def propose(self, line: Line) -> Array:
         """The first trial."""
 
-    def start(self, step: Array, noise: Array) -> Search:
+    def start(self, step: Array, noise: Array, limits: Limits) -> Search:
         """A search that is about to try `step`."""
 
     def tell(self, search: Search, trial: Trial, count: Array, limits: Limits) -> Search:
@@ -82,17 +103,14 @@ def first_trial(kind: str, line: Line) -> Array:
     """The first trial of a search, by one of `FIRST_TRIALS`."""
     if kind == "unit":
         return jnp.ones_like(line.slope)
-    if line.last is None:
-        if kind == "ratio" and not line.preconditioned:
-            return over_or(1, line.scale, jnp.sqrt(line.g_g))
-        return line.guess
-    ratio = over_or(1, line.last.g0_d, line.slope)
-    return line.last.alpha * (ratio if kind == "ratio" else jnp.clip(ratio, 0.2, 20))
+    opening, ratio = line.guess, over_or(1, line.last.g0_d, line.slope)
+    if kind == "parabola":
+        ratio = jnp.clip(ratio, 0.2, 20)  # a probe far from the step would fit it badly
+    elif not line.preconditioned:
+        opening = over_or(1, line.scale, jnp.sqrt(line.g_g))
+    return jnp.where(line.fresh, opening, line.last.alpha * ratio)
 
 
-def verdict(*cases: tuple[Any, int], otherwise: int = SEARCHING) -> Array:
+def verdict(*cases: tuple[Any, int], otherwise: Any = SEARCHING) -> Array:
     """The code of the first case that holds."""
-    code = jnp.asarray(otherwise, jnp.int32)
-    for holds, value in reversed(cases):
-        code = jnp.where(holds, value, code)
-    return code
+    return first_of(*cases, otherwise=otherwise)

@@ -4,36 +4,41 @@ With φ(α) = f(x + αd), all ask for φ(α) ≤ φ(0) + δαφ′(0). They shar
 
 - `approximate`: also accept on slopes alone, φ′(α) ≤ (2δ − 1)φ′(0), where φ(α) is above φ(0) by
   no more than f's rounding error (Hager and Zhang, 2005). Only this reaches tight tolerances.
-- `first`: the first trial. "ratio" is 1/‖g‖ and then the last α times the ratio of slopes; "unit"
-  is 1; "parabola" spends a value of f, with no gradient, to fit a parabola.
-- `max_step`: no trial lies further than this from x, in the 2-norm. A step of that length needs
-  only the decrease.
+- `accelerate`: after a step α is accepted, move on to where the secant of the slopes at 0 and α is
+  zero, for one more evaluation (Andrei, 2009). If f is higher there, go back to α.
+- `first`, `max_step` and `nonmonotone`, as in every search.
 """
 
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg.rules.products import over_or
-from jaxcg.rules.settings import Requirement, Scalar, choose, settings, static
+from jaxcg.linalg import xla
+from jaxcg.linalg.scalars import over_or
+from jaxcg.rules.settings import Requirement, Scalar, settings, static
 from jaxcg.rules.steps import bracket, line
-from jaxcg.rules.steps.line import Limits, Line, Search, Trial
+from jaxcg.rules.steps.line import Limits, Needs, Search, Trial
+from jaxcg.rules.steps.values import Searching
+
+_PARABOLA_MISS = 0.5  # conjugacy needs a near-exact step, so a larger slope gets a second try
+_TARGET_TRIALS = 5  # `Limits.target_slope` is worth no more than these
+NOISE_MARGIN = 8  # the jump that a search meets is seldom the largest that noise can make
+_CLEAR_OF_NOISE = 1e5  # a parabola's curvature term stands this far above f's rounding error
 
 
-class Wolfe:
+class Wolfe(Searching):
     """The search behind all four, which accepts σ₁φ′(0) ≤ φ′(α) ≤ −σ₂φ′(0)."""
 
-    delta: Scalar
     approximate: bool
-    first: str
-    max_step: Scalar
+    accelerate: bool
 
     def sigmas(self) -> tuple[Scalar, Scalar]:
         raise NotImplementedError
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "first", choose("first trial", self.first, line.FIRST_TRIALS))
+    @property
+    def needs(self) -> Needs:
+        return super().needs._replace(wolfe=True)
 
     def requirements(self) -> list[Requirement]:
         sigma1, sigma2 = self.sigmas()
@@ -42,41 +47,57 @@ class Wolfe:
             ((self.delta > 0) & (self.delta < sigma1) & (sigma1 < 1), f"0 < delta < {name} < 1"),
             (sigma2 >= 0, "sigma2 >= 0"),
             (not self.approximate or self.delta < 0.5, "delta < 0.5 for the approximate test"),
-            (self.max_step is None or self.max_step > 0, "max_step > 0"),
+            *super().requirements(),
         ]
 
-    def propose(self, along: Line) -> Array:
-        return line.first_trial(self.first, along)
-
-    def start(self, step: Array, noise: Array) -> Search:
-        return bracket.start(step, noise)
+    def start(self, step: Array, noise: Array, limits: Limits) -> Search:
+        search = bracket.start(step, noise)
+        if self.accelerate:  # it remembers the accepted step and its value, once there is one
+            return search._replace(memory=(search.memory, jnp.zeros_like(step), noise))
+        return search
 
     def tell(self, search: Search, trial: Trial, count: Array, limits: Limits) -> Search:
+        if not self.accelerate:
+            return self._tell(search, trial, count, limits)
+        memory, alpha, value = search.memory
+        plain = self._tell(search._replace(memory=memory), trial, count, limits)
+        further = jnp.minimum(over_or(trial.step, trial.step, 1 + trial.slope), limits.step)
+        leaps = (plain.verdict == line.ACCEPTED) & (further > 0) & (further != trial.step)
+        before = Search(
+            jnp.where(leaps, further, plain.step),
+            line.verdict((leaps, line.SEARCHING), otherwise=plain.verdict),
+            plain.noise,
+            (plain.memory, jnp.where(leaps, trial.step, 0), trial.value),
+        )
+        stays = (trial.value <= value + search.noise) | (trial.step == alpha)
+        after = search._replace(step=alpha, verdict=line.verdict((stays, line.ACCEPTED)))
+        return xla.select(alpha == 0, before, after)
+
+    def _tell(self, search: Search, trial: Trial, count: Array, limits: Limits) -> Search:
         sigma1, sigma2 = self.sigmas()
-        finite = jnp.isfinite(trial.value)
-        decreased = finite & (trial.value <= -self.delta * trial.promise) & (trial.value < 0)
-        level = finite & (trial.value <= search.noise)
+        decreased = self.decreased(trial, limits)
+        allowance = search.noise + limits.slack
+        level = jnp.isfinite(trial.value) & (trial.value <= allowance)
         low_enough = decreased
         if self.approximate:
             low_enough |= level & (trial.slope <= 1 - 2 * self.delta)
         # A path that bounds have bent may have its minimum at a corner, where no slope is small.
         flat = (trial.slope >= -sigma1) & ((trial.slope <= sigma2) | trial.bent)
         if self.first == "parabola":
-            # Conjugacy needs a near-exact step, so a parabola that missed gets a second try.
-            flat &= (count > 1) | (jnp.abs(trial.slope) <= 0.5) | trial.bent
-        if limits.aim is not None:
-            flat &= (count > 5) | (jnp.abs(trial.slope) <= limits.aim) | trial.bent
-        if self.max_step is not None:
-            flat |= (trial.step >= limits.step) & (trial.slope < 0) & decreased
+            flat &= (count > 1) | (jnp.abs(trial.slope) <= _PARABOLA_MISS) | trial.bent
+        if (target := limits.target_slope) is not None:
+            flat &= (count > _TARGET_TRIALS) | (jnp.abs(trial.slope) <= target) | trial.bent
+        if limits.capped:
+            flat |= (trial.step >= limits.step) & (trial.slope < 0)
 
         def reject() -> Search:
-            rose = trial.value > search.memory.low.value + search.noise
-            nearly = level & (trial.value <= search.noise - self.delta * trial.promise)
+            rose = trial.value > search.memory.low.value + allowance
+            nearly = level & (trial.value <= allowance - self.delta * trial.predicted_decrease)
             too_long = ~(level if self.approximate else nearly) | rose | (trial.slope > 0)
             return bracket.narrow(*self._heed_noise(search, trial, too_long, limits), count, limits)
 
-        accept = lambda: search._replace(verdict=line.verdict(otherwise=line.ACCEPTED))
-        return lax.cond(low_enough & flat, accept, reject)
+        accepted = search._replace(verdict=line.verdict(otherwise=line.ACCEPTED))
+        return xla.when(~(low_enough & flat), reject, accepted)
 
     def _heed_noise(
         self, search: Search, trial: Trial, too_long: Array, limits: Limits
@@ -85,11 +106,11 @@ class Wolfe:
         if not self.approximate:
             return search, trial, too_long
         jump = jnp.abs(trial.value)
-        noisy = (jump > 10 * trial.step) & (jump > search.noise) & (jump < limits.rise)
+        noisy = (jump > bracket.STEEP * trial.step) & (jump > search.noise) & (jump < limits.rise)
         # A jump not far above the known noise needs less proof.
         slight = (jump < 30 * search.noise) & (jnp.abs(trial.slope) < 2)
         noisy &= ((jnp.abs(trial.slope + 1) < 0.1) | slight) & ~trial.bent
-        noise = jnp.where(noisy, jnp.minimum(8 * jump, limits.rise), search.noise)
+        noise = jnp.where(noisy, jnp.minimum(NOISE_MARGIN * jump, limits.rise), search.noise)
         high = search.memory.high
         reopen = noisy & (high.value <= noise) & (high.slope < 0)
         high = high._replace(step=jnp.where(reopen, jnp.inf, high.step))
@@ -99,7 +120,7 @@ class Wolfe:
 
 def probe_step(step: Array, noise: Array) -> Array:
     """Where to take the value for a parabola: `step`, or far enough to stand clear of noise."""
-    return jnp.maximum(step, jnp.sqrt(step) * jnp.sqrt(1e5 * noise))
+    return jnp.maximum(step, jnp.sqrt(step) * jnp.sqrt(_CLEAR_OF_NOISE * noise))
 
 
 def parabola_step(step: Array, probe: Array, value: Array) -> Array:
@@ -118,6 +139,8 @@ class WeakWolfe(Wolfe):
     approximate: bool = static(False)
     first: str = static("ratio")
     max_step: Scalar = None
+    nonmonotone: Scalar = None
+    accelerate: bool = static(False)
 
     def sigmas(self) -> tuple[Scalar, Scalar]:
         return self.sigma, jnp.inf
@@ -132,6 +155,8 @@ class StrongWolfe(Wolfe):
     approximate: bool = static(False)
     first: str = static("ratio")
     max_step: Scalar = None
+    nonmonotone: Scalar = None
+    accelerate: bool = static(False)
 
     def sigmas(self) -> tuple[Scalar, Scalar]:
         return self.sigma, self.sigma
@@ -147,6 +172,8 @@ class GeneralizedWolfe(Wolfe):
     approximate: bool = static(False)
     first: str = static("ratio")
     max_step: Scalar = None
+    nonmonotone: Scalar = None
+    accelerate: bool = static(False)
 
     def sigmas(self) -> tuple[Scalar, Scalar]:
         return self.sigma1, self.sigma2
@@ -164,6 +191,8 @@ class ApproximateWolfe(Wolfe):
     epsilon: Scalar = None
     first: str = static("ratio")
     max_step: Scalar = None
+    nonmonotone: Scalar = None
+    accelerate: bool = static(False)
 
     @property
     def approximate(self) -> Any:  # type: ignore[override]
@@ -174,6 +203,10 @@ class ApproximateWolfe(Wolfe):
 
     def requirements(self) -> list[Requirement]:
         return [
-            *Wolfe.requirements(self),
+            *super().requirements(),
             (self.epsilon is None or self.epsilon >= 0, "epsilon >= 0"),
         ]
+
+    def start(self, step: Array, noise: Array, limits: Limits) -> Search:
+        allowance = noise if self.epsilon is None else self.epsilon * limits.level
+        return super().start(step, allowance, limits)

@@ -1,5 +1,6 @@
 """Which leaves of a user's tree are variables, and how trees shaped like it are read."""
 
+import dataclasses
 import numbers
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -8,9 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.solver.bounds import Bounds
-
 _ARRAYS = (jax.Array, np.ndarray, jax.ShapeDtypeStruct)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Bounds:
+    """lower ≤ x ≤ upper.
+
+    Each is None, a scalar, or shaped like x0, where a scalar or None may stand for any subtree.
+    Equal bounds fix a variable.
+    """
+
+    lower: Any = None
+    upper: Any = None
 
 
 class Variables(NamedTuple):
@@ -67,7 +79,10 @@ class Variables(NamedTuple):
                 "Complex variables have no order, so they cannot have bounds. Use a real array "
                 "for each of the two parts."
             )
-        lower, upper = self._side(bounds.lower, -np.inf), self._side(bounds.upper, np.inf)
+        lower, upper = (
+            self._like("A bound", *side)
+            for side in ((bounds.lower, -np.inf), (bounds.upper, np.inf))
+        )
         for low, high in zip(lower, upper, strict=True):
             if not (isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer)):
                 low, high = np.asarray(low, float), np.asarray(high, float)
@@ -78,15 +93,33 @@ class Variables(NamedTuple):
                     )
         return lower, upper
 
-    def _side(self, bound: Any, absent: float) -> list[Any]:
-        entries = _spread(bound, self.join(self.arrays))
+    def weights(self, name: str, like: Any, absent: float, holds: Any, words: str) -> list[Any]:
+        """An entry for each variable array, of an option that `holds` a condition. None is `absent`."""
+        entries = self._like(name, like, absent)
+        for entry in entries:
+            if not isinstance(entry, jax.core.Tracer) and not np.all(holds(np.asarray(entry))):
+                raise ValueError(f"{name} must be {words}, but got {entry}.")
+        return entries
+
+    def plain_floats(self) -> dict[int, str]:
+        """The Python floats that lie in plain dicts, lists and tuples alone: their names, by index."""
+        floats = {i for i, leaf in enumerate(self.rest) if type(leaf) in (float, complex)}
+        if not floats:
+            return {}
+        is_other = lambda node: node is not None and type(node) not in (dict, list, tuple)
+        paths = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.rest))), is_other)
+        plain = {i: path for path, i in paths if type(i) is int}
+        return {i: "x0" + jax.tree_util.keystr(plain[i]) for i in sorted(floats & plain.keys())}
+
+    def _like(self, name: str, bound: Any, absent: float) -> list[Any]:
+        entries = _spread(name, bound, self.join(self.arrays))
         entries = [entry for entry, other in zip(entries, self.rest, strict=True) if other is None]
-        side = [_as_bound(entry, absent) for entry in entries]
+        side = [_as_entry(name, entry, absent) for entry in entries]
         for entry, array in zip(side, self.arrays, strict=True):
             sizes = zip(np.shape(entry)[::-1], array.shape[::-1], strict=False)
             if np.ndim(entry) > array.ndim or any(own not in (1, size) for own, size in sizes):
                 raise ValueError(
-                    f"A bound has shape {np.shape(entry)} where x0 has {array.shape}. Each bound "
+                    f"{name} has shape {np.shape(entry)} where x0 has {array.shape}. It "
                     "must be a scalar or shaped like x0."
                 )
         return [
@@ -128,7 +161,7 @@ def _is_numbers(node: Any) -> bool:
     return all(map(_is_numbers, node)) and len({np.shape(item) for item in node}) == 1
 
 
-def _spread(bound: Any, node: Any) -> list[Any]:
+def _spread(name: str, bound: Any, node: Any) -> list[Any]:
     """One entry of `bound` for each leaf of `node`. A scalar stands for all that is below it."""
     if jax.tree_util.all_leaves([node]):
         return [bound]
@@ -139,11 +172,11 @@ def _spread(bound: Any, node: Any) -> list[Any]:
     try:
         parts = level.flatten_up_to(bound)
     except (ValueError, TypeError) as error:
-        raise ValueError(f"Each bound must be a scalar or shaped like x0. {error}") from None
-    return [entry for pair in zip(parts, children, strict=True) for entry in _spread(*pair)]
+        raise ValueError(f"{name} must be a scalar or shaped like x0. {error}") from None
+    return [entry for pair in zip(parts, children, strict=True) for entry in _spread(name, *pair)]
 
 
-def _as_bound(entry: Any, absent: float) -> Any:
+def _as_entry(name: str, entry: Any, absent: float) -> Any:
     if entry is None or isinstance(entry, numbers.Real):
         return absent if entry is None else float(entry)
     if isinstance(entry, jax.Array):
@@ -154,4 +187,4 @@ def _as_bound(entry: Any, absent: float) -> Any:
     try:
         return np.asarray(entry, float)
     except (TypeError, ValueError):
-        raise ValueError(f"A bound must be a scalar or shaped like x0, not {entry!r}.") from None
+        raise ValueError(f"{name} must be a scalar or shaped like x0, not {entry!r}.") from None

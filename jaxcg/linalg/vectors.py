@@ -1,6 +1,6 @@
 """Arithmetic on vectors: tuples of real arrays of one dtype.
 
-The arrays are never joined into one, so each keeps its sharding.
+Most vectors have one block. A sharded or very large leaf is a block of its own.
 """
 
 import functools
@@ -8,10 +8,13 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxcg.rules import reductions
+from jaxcg.linalg import reductions
+from jaxcg.linalg.scalars import power_of_two
 
 Vector = tuple[Array, ...]
 
@@ -33,6 +36,14 @@ def total(function: Callable[..., Array], *vectors: Vector) -> Array:
 
 def dot(a: Vector, b: Vector) -> Array:
     return total(operator.mul, a, b)
+
+
+def add(a: Vector, b: Vector) -> Vector:
+    return each(operator.add, a, b)
+
+
+def multiply(a: Vector, b: Vector) -> Vector:
+    return each(operator.mul, a, b)
 
 
 def subtract(a: Vector, b: Vector) -> Vector:
@@ -71,14 +82,36 @@ def size(v: Vector) -> int:
     return sum(block.size for block in v)
 
 
-def power_of_two(value: Array) -> Array:
-    """A power of two near `value`, whose reciprocal is also a normal number."""
-    info = jnp.finfo(value.dtype)
-    value = jnp.clip(value, 4 * float(info.tiny), 0.25 / float(info.tiny))
-    return lax.reduce_precision(value, exponent_bits=info.nexp, mantissa_bits=0)
+def ravel(v: Vector) -> Array:
+    """The blocks end to end, whole on every device."""
+    return jnp.concatenate([unsplit(block).reshape(-1) for block in v])
 
 
-def safe_scale(length: Array) -> Array:
-    """1 while `length` to the fourth is well in range, else the power of two that undoes it."""
-    limit = 2.0 ** (jnp.finfo(length.dtype).maxexp * 5 // 32)
-    return jnp.where((length < limit) & (length > 1 / limit), 1, 1 / power_of_two(length))
+def unravel(flat: Array, like: Vector) -> Vector:
+    """The inverse of `ravel`."""
+    pieces = lax.split(flat, [block.size for block in like])
+    return each(lambda piece, v: jnp.where(False, v, piece.reshape(v.shape)), tuple(pieces), like)
+
+
+def scatter(like: Vector, seed: Array) -> Vector:
+    """Fixed numbers of either sign and of size 0.5 to 1, with no pattern to cancel out."""
+
+    def block(v: Array, index: int) -> Array:
+        bits = jnp.zeros_like(v, jnp.uint32) + (seed + 64 * index).astype(jnp.uint32)
+        for axis in range(v.ndim):
+            bits = bits * jnp.uint32(0x9E3779B1) + lax.broadcasted_iota(jnp.uint32, v.shape, axis)
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier) + jnp.uint32(0x9E3779B1)
+        uniform = (bits >> 8).astype(v.dtype) / 2**24 - 0.5
+        return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
+
+    return tuple(map(block, like, range(len(like))))
+
+
+def unsplit(array: Any) -> Any:
+    """`array` whole on each device, if explicit sharding would refuse to index or reshape it."""
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return array
+    mesh = sharding.mesh if isinstance(array, jax.core.Tracer) else array.sharding.mesh
+    return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec()))

@@ -76,10 +76,10 @@ class Program:
     """A traced function, called as `program(constants, *arguments)`."""
 
     def __init__(self, closed: Any, outputs: Any) -> None:
-        self._jaxpr, self._outputs = closed.jaxpr, outputs
+        self.jaxpr, self._outputs = closed.jaxpr, outputs
 
     def __call__(self, constants: Sequence[Any], *arguments: Any) -> Any:
-        flat = jax.core.eval_jaxpr(self._jaxpr, constants, *jax.tree.leaves(arguments))
+        flat = jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(arguments))
         return self._outputs.unflatten(flat)
 
 

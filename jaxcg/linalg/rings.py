@@ -6,14 +6,15 @@ products are written as sums, which fuse with what is around them.
 
 import functools
 import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.rules import vectors
-from jaxcg.rules.reductions import SMALL
-from jaxcg.rules.vectors import Vector
+from jaxcg.linalg import vectors, xla
+from jaxcg.linalg.reductions import SMALL
+from jaxcg.linalg.vectors import Vector
 
 Ring = Vector | list[Vector]
 # Accelerators round the inputs of a product to fewer bits unless they are told not to.
@@ -37,7 +38,10 @@ def read(ring: Ring, slot: Array) -> Vector:
     return ring[0] if isinstance(ring, list) else vectors.each(lambda rows: take(rows, slot), ring)
 
 
-def store(ring: Ring, v: Vector, slot: Array) -> Ring:
+def store(ring: Ring, v: Vector, slot: Array, wanted: Any = True) -> Ring:
+    """Put v in the slot if that is `wanted`. Either way, only that row is touched."""
+    # Fused with their store, v's own reads of the ring would make XLA copy it.
+    v = xla.once(xla.select(wanted, v, read(ring, slot)))
     if isinstance(ring, list):
         return [v]
     return vectors.each(lambda rows, new: put(rows, new, slot), ring, v)
@@ -68,3 +72,10 @@ def combine(weights: Array, ring: Ring) -> Vector:
         return _tensordot(weights, rows, 1)
 
     return vectors.each(block, ring)
+
+
+def products(matrix: Array, vs: list[Array]) -> list[Array]:
+    """A symmetric matrix times each of some flat vectors, in one pass over it."""
+    if matrix.size <= SMALL:
+        return [jnp.sum(matrix * v[None], 1) for v in vs]
+    return list(_tensordot(jnp.stack(vs), matrix, 1))

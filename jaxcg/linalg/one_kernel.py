@@ -13,7 +13,7 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
-from jaxcg.rules.reductions import on_one_cpu
+from jaxcg.linalg.reductions import may_be_split
 
 _LIBRARY_REDUCTION = 4096  # elements
 _SAFE_NAMES = """
@@ -23,24 +23,35 @@ _SAFE_NAMES = """
     iota is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier or pad
     pow reduce_precision rem reshape rev round rsqrt scan select_n shift_right_logical sign sin sinh
     slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
-    xor
+    xor custom_vmap_call platform_index
 """
 _SAFE = frozenset(_SAFE_NAMES.split())
 _REDUCTIONS = {"reduce", *(f"reduce_{kind}" for kind in ("and", "max", "min", "or", "prod", "sum"))}
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
-    if jax.__version_info__ >= (0, 11) or not on_one_cpu():
+    if jax.__version_info__ >= (0, 11) or may_be_split() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return function(*arguments)
     # XLA aborts on a kernel with an argument that nothing reads, so this one hands them all back.
     jitted = jax.jit(lambda *arguments: (function(*arguments), jax.tree.leaves(arguments)))
-    safe = _is_safe(jitted.trace(*arguments).jaxpr.jaxpr)
-    if not safe:
+    if not _is_safe(jitted.trace(*arguments).jaxpr.jaxpr):
         return jitted(*arguments)[0]
-    # A constant argument would be copied into the kernel, and so go unread.
-    outputs = jitted(*jax.lax.optimization_barrier(arguments))
-    tagged = set_xla_metadata(outputs[0], xla_cpu_small_call="true", inlineable="false")
-    return jax.lax.optimization_barrier((tagged, outputs[1]))[0]
+
+    @jax.custom_batching.custom_vmap
+    def marked(*arguments: Any) -> Any:
+        # A constant argument would be copied into the kernel, and so go unread.
+        outputs = jitted(*jax.lax.optimization_barrier(arguments))
+        tagged = set_xla_metadata(outputs[0], xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier((tagged, outputs[1]))[0]
+
+    @marked.def_vmap
+    def unmarked(size: int, batched: Any, *arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        axes = [0 if flag else None for flag in jax.tree.leaves(batched)]
+        outputs = jax.vmap(lambda *leaves: jitted(*tree.unflatten(leaves))[0], axes)(*leaves)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return marked(*arguments)
 
 
 def _is_safe(jaxpr: Any) -> bool:

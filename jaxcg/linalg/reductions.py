@@ -6,6 +6,7 @@ own. A reduction with several operands escapes that: it is one kernel with no te
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,27 +19,28 @@ _SHORT = 128  # up to here, one running total is fast enough
 _LONG = 2**15  # longer sums go by rows, which bounds their rounding error and lets threads share
 
 
-def on_one_cpu() -> bool:
-    """Whether the code being traced runs on a CPU, with no array that could be partitioned."""
-    whole = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
-    return whole and jax.default_backend() == "cpu"
+def may_be_split() -> bool:
+    """Whether an array in the code being traced could lie on several devices."""
+    return jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().are_all_axes_manual
 
 
 def sums(terms: Sequence[Array]) -> list[Array]:
     """The sum of each of some arrays of one shape."""
-    if terms[0].size <= SMALL or not on_one_cpu():
-        return [jnp.sum(term) for term in terms]
     # JAX 0.10 vectorises a running total. Later versions vectorise only across several.
-    if terms[0].size < _LONG and jax.__version_info__ >= (0, 11):
-        return _by_columns(terms, lax.add)
-    return _by_rows(terms, lax.add)
+    columns = terms[0].size < _LONG and jax.__version_info__ >= (0, 11)
+    return _reduce(terms, jnp.sum, _by_columns if columns else _by_rows, lax.add)
 
 
 def maxima(terms: Sequence[Array]) -> list[Array]:
     """The largest entry of each of some arrays of one shape, none of them negative."""
-    if terms[0].size <= SMALL or not on_one_cpu():
-        return [jnp.max(term, initial=0) for term in terms]
-    return _by_rows(terms, lax.max)
+    return _reduce(terms, lambda term: jnp.max(term, initial=0), _by_rows, lax.max)
+
+
+def _reduce(terms: Sequence[Array], plain: Any, on_cpu: Any, join: Join) -> list[Array]:
+    separately = lambda terms: [*map(plain, terms)]
+    if terms[0].size <= SMALL or may_be_split():
+        return separately(terms)
+    return lax.platform_dependent(terms, cpu=lambda terms: on_cpu(terms, join), default=separately)
 
 
 def _by_columns(terms: Sequence[Array], join: Join) -> list[Array]:

@@ -1,0 +1,187 @@
+"""`Solver`: a solve that its caller steps, saves and resumes."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg.api import checkpoint, options
+from jaxcg.api.minimize import as_trees, compiled, prepare
+from jaxcg.linalg.packing import Packing
+from jaxcg.rules.settings import static
+from jaxcg.solver.result import Result
+from jaxcg.solver.state import MOST
+from jaxcg.tracing import cache, slices
+from jaxcg.tracing.bundle import Bundle
+from jaxcg.tracing.program import COLD, RESUME, WARM, Call, Program, as_count
+from jaxcg.tracing.variables import Variables
+
+
+@dataclasses.dataclass(frozen=True)
+class _Layout:
+    """What a state's arrays mean."""
+
+    tree: Any
+    constants: tuple[Any, ...]  # the leaves of x0 that are not traced, with None for the others
+    alone: tuple[bool, ...]
+    memory: int
+    bundle: Bundle
+    method: int  # a digest of its parts
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class State:
+    """A solve in progress. It is opaque: read it with `Solver.result`, and keep it with `save`."""
+
+    _buffers: Any
+    _result: Result
+    _others: list[Any]  # the traced leaves of x0 that are no variables, with None for the rest
+    _layout: _Layout = static()
+
+    @property
+    def _variables(self) -> Variables:
+        pairs = zip(self._others, self._layout.constants, strict=True)
+        rest = [constant if other is None else other for other, constant in pairs]
+        return Variables(self._result.x, rest, self._layout.tree)
+
+
+class Solver:
+    """`minimize`, taken apart. `init`, `step`, `run` and `result` work under `jit` and `vmap`.
+
+    >>> solver = Solver(lambda x, centre: ((x - centre) ** 4).sum() + (x**2).sum())
+    >>> state = solver.step(solver.init([0.0, 0.0], 3.0), 3.0)
+    >>> int(solver.result(state).nit), bool(solver.result(solver.run(state, 3.0)).success)
+    (1, True)
+
+    Args:
+        fun: As for `minimize`.
+        **options: Those of `minimize`, but for `callback`, `progress` and `max_time`.
+    """
+
+    def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
+        known = list(inspect.signature(prepare).parameters)[3:]
+        for name in options:
+            if name not in known:
+                raise TypeError(f"Solver has no option {name!r}. It takes {', '.join(known)}.")
+        shapeless = {k: v for k, v in options.items() if k not in ("bounds", "l1", "max_change")}
+        prepare(fun, Variables.of(0.0), (), **shapeless)  # a wrong setting raises at once
+        self._fun, self._options = fun, options
+
+    def init(self, x0: Any, args: Any = (), warm: State | None = None) -> State:
+        """The state after the evaluation at `x0`. It keeps the curvature that `warm` has learned."""
+        call = prepare(self._fun, Variables.of(x0), args, **self._options)
+        if warm is None:
+            return self._advance(call, None, COLD, 0)
+        return self._advance(call, _checked("warm", warm), WARM, 0)
+
+    def step(self, state: State, args: Any = ()) -> State:
+        """The state one iteration on. One that has ended comes back as it is."""
+        return self.run(state, args, 1)
+
+    def run(self, state: State, args: Any = (), steps: Any = None) -> State:
+        """The state so many iterations on, or at the end. `args` must be those of `init`."""
+        call = prepare(self._fun, _checked("state", state)._variables, args, **self._options)
+        steps = options.limit("steps", steps, 0)
+        return self._advance(call, state, RESUME, MOST if steps is None else steps)
+
+    def result(self, state: State) -> Result:
+        """The result so far. Its status is `RUNNING` until the end."""
+        return as_trees(_checked("state", state)._variables, state._result)
+
+    def save(self, state: State) -> dict[str, Any]:
+        """A dict of arrays that Orbax can write, and that later releases open."""
+        result, layout = self.result(state), state._layout
+        if not slices.is_eager() or result.status.ndim:
+            raise ValueError(
+                "save takes one solve, outside jit. For a batch, index each lane first."
+            )
+        packing = Packing.of(state._result.x, layout.alone)
+        inner = layout.bundle.unpack(jax.device_get(state._buffers))
+        return checkpoint.write(inner, result.x, packing, layout.memory, layout.method)
+
+    def load(self, saved: dict[str, Any], args: Any = (), *, like: Any = None) -> State:
+        """The state that was saved, which goes on bit for bit.
+
+        If x0 held a leaf that is no array or number, such as a model's activation, or if it came
+        back from storage as other containers, pass any x0 of the right kind as `like`.
+
+        Raises:
+            ValueError: It was saved for another objective, other `args` or another method.
+        """
+        x, memory = checkpoint.start(saved, like)
+        try:
+            call = prepare(self._fun, Variables.of(x), args, **self._options)
+            fresh = self._advance(call, None, COLD, 0, memory)
+        except (TypeError, KeyError, IndexError, AttributeError) as error:
+            raise ValueError(
+                f"The saved x does not fit this objective, which raised {error!r}. Load it with "
+                "the fun and args that it was saved with, and pass like=x0 for a model."
+            ) from error
+        layout = fresh._layout
+        packing = Packing.of(fresh._result.x, layout.alone)
+        blank = layout.bundle.unpack(jax.device_get(fresh._buffers))
+        inner = checkpoint.read(saved, blank, packing, layout.method)
+        placed = lambda new, old: jax.device_put(new, old.sharding if old.committed else None)
+        buffers = jax.tree.map(placed, layout.bundle.pack(inner), fresh._buffers)
+        return self._advance(call, dataclasses.replace(fresh, _buffers=buffers), RESUME, 0)
+
+    def _advance(
+        self, call: Call, state: State | None, begin: int, steps: Any, memory: int | None = None
+    ) -> State:
+        if state is not None:
+            call = call._replace(options=call.options._replace(alone=state._layout.alone))
+            memory = state._layout.memory
+        program, constants = compiled(call)
+        if memory is not None and memory != program.memory:  # what `auto` chose at first stands
+            program, constants = compiled(
+                call._replace(options=call.options._replace(memory=memory))
+            )
+        rest = call.variables.rest
+        layout = _Layout(
+            call.variables.tree,
+            tuple(None if cache.is_traced(leaf) else leaf for leaf in rest),
+            call.options.alone,
+            program.memory,
+            program.lay_out(constants, call.inputs),
+            program.digest,
+        )
+        buffers = None if state is None else state._buffers
+        if state is not None:
+            if (layout.bundle, layout.method) != (state._layout.bundle, state._layout.method):
+                raise ValueError(
+                    "This state comes from a solver with another method, other options or another "
+                    "shape or dtype of x. Start again with solver.init(x0, args)."
+                )
+            if jnp.ndim(state._result.status):
+                raise ValueError("This state is a batch. Call the solver under jax.vmap.")
+        if slices.is_eager():
+            buffers, result = program.in_slices(constants, call.inputs, buffers, begin, steps)
+        else:
+            buffers = program.blank(constants, call.inputs) if buffers is None else buffers
+            control = jnp.stack([np.int32(begin), jnp.maximum(as_count(steps), 0), np.int32(MOST)])
+            buffers, result, _ = _opaque(program, constants, call.inputs, buffers, control)
+        return State(buffers, result, [v if cache.is_traced(v) else None for v in rest], layout)
+
+
+def _checked(name: str, state: Any) -> State:
+    if not isinstance(state, State):
+        raise TypeError(
+            f"{name} must come from a Solver's init, step, run or load, not {type(state)}."
+        )
+    return state
+
+
+def _opaque(program: Program, *arguments: Any) -> Any:
+    """A slice that refuses derivatives, which would be those of the iterations."""
+    advance = jax.custom_jvp(program.advance)
+
+    @advance.defjvp
+    def refuse(*_: Any) -> Any:
+        raise TypeError("A Solver has no derivatives. Use jaxcg.minimize, or lax.stop_gradient.")
+
+    return advance(*arguments)

@@ -1,0 +1,1 @@
+"""Vectors, linear solves, and every workaround for XLA."""

@@ -1,0 +1,110 @@
+"""The dense Broyden family."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.linalg import rings, vectors, xla
+from jaxcg.linalg.scalars import is_normal, over_or
+from jaxcg.linalg.vectors import Vector
+from jaxcg.rules.preconditioners.protocol import Given, Preconditioner, Secant
+from jaxcg.rules.settings import settings, static
+
+MOST_VARIABLES = 30_000  # the matrix then takes 7.2 GB in float64
+
+
+class Matrix(NamedTuple):
+    """H = weight·P + updates, where P is the user's preconditioner or the diagonal."""
+
+    updates: Array
+    diagonal: Vector
+    weight: Array
+    empty: Array  # whether `updates` counts as zero, which saves a pass to clear it
+
+
+@settings
+class Dense(Preconditioner):
+    """H ← (H − Hy(Hy)ᵀ / y·Hy + φ(y·Hy)vvᵀ) / τ + ssᵀ / s·y, with v = s / s·y − Hy / y·Hy.
+
+    BFGS has τ = φ = 1, but for the first update, whose τ = y·Hy / s·y gives H its scale (Shanno
+    and Phua, 1978). With `self_scaled`, they are those of Al-Baali (1998), as Urbán, Stefanou and
+    Pons (2025) use them. An iteration reads the matrix once for Hy and Hg, and once to update it.
+    """
+
+    self_scaled: bool = static(True)
+
+    def init(self, like: Vector, scale: Array, given: Given) -> Matrix:
+        if (n := vectors.size(like)) > MOST_VARIABLES:
+            raise ValueError(
+                f"A dense method holds an n × n matrix, so it takes at most {MOST_VARIABLES:,} "
+                f'variables, not {n:,}. Use method="auto".'
+            )
+        diagonal = () if given else vectors.filled(like, scale)
+        one = jnp.ones_like(scale)
+        return Matrix(jnp.zeros((n, n), scale.dtype), diagonal, one, jnp.asarray(True))
+
+    def reset(self, state: Matrix, when: Array, diagonal: Vector, given: Given) -> Matrix:
+        diagonal = () if given else xla.select(when, diagonal, state.diagonal)
+        return Matrix(state.updates, diagonal, jnp.where(when, 1, state.weight), state.empty | when)
+
+    def apply(self, state: Matrix, v: Vector, given: Given) -> Vector:
+        return vectors.unravel(self._products(state, given, v)[0], v)
+
+    def update(self, state: Matrix, secant: Secant, given: Given) -> Matrix:
+        never = jnp.asarray(False)
+        return self.advance(state, secant, never, state.diagonal, secant.y, given)[0]
+
+    def advance(
+        self, state: Any, secant: Secant, forget: Array, diagonal: Vector, g: Vector, given: Given
+    ) -> tuple[Matrix, Vector]:
+        state = self.reset(state, forget, diagonal, given)
+        hy, hg = self._products(state, given, secant.y, g)
+        s, y, flat_g = map(vectors.ravel, (secant.s, secant.y, g))
+        terms = lambda s, y, hy, g: (y * hy, s * g, hy * g)
+        y_hy, s_g, hy_g = vectors.totals(terms, (s,), (y,), (hy,), (flat_g,))
+        usable = is_normal(secant.s_y) & is_normal(y_hy)
+        s_y, y_hy, s_bs = (jnp.where(usable, v, 1) for v in (secant.s_y, y_hy, secant.s_bs))
+        tau, phi = self._tau_and_phi(y_hy / s_y, s_bs / s_y, s.size, state.empty)
+
+        # H⁺ = H / τ + pᵀCp, where p holds s and Hy at the scale of H's square root.
+        per_s, per_hy = (jnp.where(usable, 1 / jnp.sqrt(v), 0) for v in (s_y, y_hy))
+        root = jnp.sqrt(y_hy / s_y)
+        c_ss, c_sy, c_yy = 1 + phi * root**2 / tau, -phi * root / tau, (phi - 1) / tau
+        keep = jnp.where(usable, 1 / tau, 1)
+        keep, per_s, per_hy, c_ss, c_sy, c_yy = xla.once((keep, per_s, per_hy, c_ss, c_sy, c_yy))
+        p, q = jnp.where(usable, per_s * s, 0), jnp.where(usable, per_hy * hy, 0)
+        p, q, cp, cq = xla.once((p, q, c_ss * p + c_sy * q, c_sy * p + c_yy * q))
+        kept = jnp.where(state.empty, 0, keep * state.updates)
+        updates = kept + (p[:, None] * cp[None] + q[:, None] * cq[None])
+        hg = keep * hg + jnp.where(usable, cp * (per_s * s_g) + cq * (per_hy * hy_g), 0)
+        state = Matrix(updates, state.diagonal, keep * state.weight, state.empty & ~usable)
+        return state, vectors.unravel(hg, g)
+
+    def _products(self, state: Matrix, given: Given, *vs: Vector) -> list[Array]:
+        """H times each of some vectors, flat, in one pass."""
+        learned = rings.products(state.updates, [*map(vectors.ravel, vs)])
+        first = (given(v) if given else vectors.multiply(state.diagonal, v) for v in vs)
+        return [
+            state.weight * vectors.ravel(pv) + jnp.where(state.empty, 0, uv)
+            for pv, uv in zip(first, learned, strict=True)
+        ]
+
+    def _tau_and_phi(self, h: Array, b: Array, n: int, first: Array) -> tuple[Array, Array]:
+        """From h = y·Hy / s·y and b = s·H⁻¹s / s·y."""
+        one = jnp.ones_like(h)
+        if not self.self_scaled or n == 1:
+            return jnp.where(first, h, one), one
+        # bh ≥ 1 by Cauchy and Schwarz. Closer than this, θ would be rounding error.
+        least = float(jnp.finfo(h.dtype).eps) ** 0.5
+        b = jnp.maximum(b, (1 + least) / h)
+        a = jnp.maximum(b * h - 1, least)
+        rho = jnp.minimum(1, h / (1 + a + jnp.sqrt(a) * jnp.sqrt(1 + a)))  # h(1 − √(a / (1 + a)))
+        theta = jnp.maximum((rho - 1) / a, jnp.minimum(1 / rho, (1 - b) / b))
+        sigma = xla.once(jnp.maximum(1 + theta * a, rho))
+        p, r = sigma ** (1 / (1 - n)), jnp.minimum(1, 1 / b)
+        tau = jnp.where(
+            theta <= 0, jnp.minimum(r * p, sigma), r * jnp.minimum(p, over_or(1, 1, theta))
+        )
+        sound = is_normal(tau) & ~first
+        return jnp.where(sound, tau, h), jnp.where(sound, (1 - theta) / sigma, one)

@@ -1,0 +1,284 @@
+"""The one transition: `ask` for a point, `tell` its evaluation, and `accept` the search's end.
+
+Drivers only schedule these. A solve is a few rounds: each starts afresh along −Pg, and iterates
+until it converges, meets a limit or stalls.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.linalg import vectors, xla
+from jaxcg.linalg.packing import Packing
+from jaxcg.linalg.scalars import first_of
+from jaxcg.linalg.vectors import Vector
+from jaxcg.methods import Method
+from jaxcg.rules.settings import static
+from jaxcg.rules.steps import line
+from jaxcg.solver import descents, line_search
+from jaxcg.solver.descents import AcceptedStep, Direction
+from jaxcg.solver.geometries import Geometry
+from jaxcg.solver.line_search import LineSearch, SearchState
+from jaxcg.solver.objective import Objective
+from jaxcg.solver.optimality import OptimalityTest
+from jaxcg.solver.result import History, Status
+from jaxcg.solver.state import Counts, Noise, Phase, Point, Reference, SolverState
+from jaxcg.solver.stopping import Criteria, StallDetector
+
+_FAR = 1e3  # times the start: a variable whose unit is huge is not on its way to infinity
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solve:
+    """Everything about a solve but its state. `report(solve, state)` returns `next_report`."""
+
+    objective: Objective
+    method: Method
+    geometry: Geometry
+    criteria: Criteria
+    packing: Packing = static()
+    valid: Any = True
+    max_change: Vector | None = None
+    report: Callable[["Solve", SolverState], Array] | None = None
+    history: int = static(0)
+
+    @property
+    def descent(self) -> descents.Descent:
+        return descents.resolve(self.method, self.geometry, self.objective)
+
+    @property
+    def test(self) -> OptimalityTest | None:
+        if not self.criteria.needs_hessian:
+            return None
+        parts = self.objective, self.geometry, self.descent, self.criteria, self.packing
+        return OptimalityTest(*parts)
+
+    def evaluate(self, x: Vector) -> Point:
+        point = self.objective.evaluate(x)
+        return point._replace(f=self.geometry.value(x, point.f), g=xla.once(point.g))
+
+    def value(self, x: Vector) -> Array:
+        return self.geometry.value(x, self.objective.value(x))
+
+    def init(self, x0: Vector, outputs: tuple[Any, Any]) -> SolverState:
+        """The state before any evaluation. `outputs` has the types of f and aux."""
+        f, aux = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), outputs)
+        # XLA would take seconds to fold the first evaluation of a large constant start.
+        x = xla.once(xla.select(self.valid, self.geometry.project(x0), x0))
+        zero, count = jnp.zeros((), self.packing.dtype), jnp.zeros((), jnp.int32)
+        wide, rows = line_search.wide(f, self.packing), functools.partial(jnp.zeros, self.history)
+        return SolverState(
+            status=first_of(otherwise=Status.RUNNING),
+            phase=first_of(otherwise=Phase.START),
+            point=Point(x, f, vectors.filled(x, 0), aux),
+            descent=self.descent.init(x),
+            step=zero,
+            start_size=vectors.largest(x)[0],
+            search=None,
+            counts=Counts(*[count] * 5),
+            noise=Noise(zero, wide),
+            reference=Reference(wide, wide) if self.method.step.needs.nonmonotone else None,
+            stall=StallDetector.blank(f, zero.dtype),
+            test=self.test and self.test.init(x, f),
+            history=History(rows(f.dtype), *[rows(zero.dtype)] * 3) if self.history else None,
+            next_report=None if self.report is None else count + 1,
+        )
+
+    def line(self, state: SolverState, idle: Any = False) -> LineSearch:
+        """The search that the state is in, or about to start. An `idle` lane stays at its x."""
+        descent, stays = state.descent, (state.phase < Phase.SEARCH.value) | idle
+        along = state.point, descent.d, descent.slope, state.noise, stays
+        reference = None if state.reference is None else state.reference.value
+        extras = self.descent.target_slope(descent), reference, self.max_change
+        return LineSearch(self.method.step, self.packing, self.geometry, *along, *extras)
+
+    def tell(self, state: SolverState, line: LineSearch, point: Point) -> SearchState:
+        needs = self.method.step.needs
+        budget = self.criteria.evaluations_left(state.counts) - needs.probe - needs.hessian
+        return line.tell(state.search, point, budget)
+
+    def accept(self, state: SolverState, point: Point, wanted: Any = True) -> SolverState:
+        """End the iteration whose search has led to `point`, in the lanes where that is `wanted`."""
+        search, before = state.search, state.point
+        fresh, starts = state.phase < Phase.SEARCH.value, state.phase < Phase.RESTART.value
+        forget = (state.phase == Phase.START.value) | (state.phase == Phase.RESTART.value)
+        moved, verdict = search.step != 0, search.rule.verdict
+        ceiling = jnp.where(starts, line_search.ceiling(point.f, self.packing), state.noise.ceiling)
+        noise = Noise(search.noise, ceiling)
+
+        failed = self.descent.recovers(state.descent)
+        if failed is not False:
+            failed &= (verdict == line.STALLED) | (verdict == line.BLOCKED)
+            failed &= state.phase == Phase.SEARCH.value
+        stall, recovering = state.stall.afresh(fresh).after_search(failed)
+        counts = self._counted(state.counts, search, moved, fresh)
+        rounding = line_search.real_change(noise.seen, point.f, self.packing)
+        step = search.step, search.slope, counts.nit, rounding
+        move = AcceptedStep(before, point, *step, fresh, forget, recovering, wanted)
+        direction = self.descent.update(state.descent, move, self.criteria.excess)
+        counts = counts._replace(restarts=counts.restarts + (direction.restarted & moved))
+
+        new = state._replace(point=point, descent=direction.state, step=direction.step)
+        new = new._replace(counts=counts, noise=noise, reference=self._reference(state, move))
+        verdict = line.verdict((recovering, line.ACCEPTED), otherwise=verdict)
+        new = self._judged(new._replace(stall=stall), move, direction, verdict)
+        new = self._reported(new, moved & wanted)
+        # The memory and the history mask their own writes, which saves a pass over each.
+        history = self._recorded(new, state.descent.scale, move, direction)
+        kept = state._replace(descent=state.descent._replace(memory=direction.state.memory))
+        return xla.select(wanted, new, kept)._replace(history=history)
+
+    def limit(self, counts: Counts) -> Array:
+        """The status of a solve that could otherwise go on."""
+        needs = self.method.step.needs
+        spent = self.criteria.evaluations_left(counts) < 2 + needs.probe + needs.hessian
+        return first_of(
+            (counts.nit >= self.criteria.maxiter, Status.ITERATION_LIMIT),
+            (spent, Status.EVALUATION_LIMIT),
+            otherwise=Status.RUNNING,
+        )
+
+    def _counted(self, counts: Counts, search: SearchState, moved: Array, fresh: Array) -> Counts:
+        needs = self.method.step.needs
+        gradients, probes = search.trials + needs.hessian, ~fresh if needs.probe else 0
+        return counts._replace(
+            nit=counts.nit + moved,
+            nfev=counts.nfev + gradients + probes,
+            njev=counts.njev + gradients + (probes if self.objective.fun is None else 0),
+        )
+
+    def _reference(self, state: SolverState, move: AcceptedStep) -> Reference | None:
+        if (old := state.reference) is None:
+            return None
+        f = line_search.wide(move.point.f, self.packing)
+        weight = jnp.where(
+            move.fresh, 1, self.method.step.nonmonotone.astype(f.dtype) * old.weight + 1
+        )
+        return Reference(jnp.where(move.fresh, f, old.value + (f - old.value) / weight), weight)
+
+    def _judged(
+        self, state: SolverState, move: AcceptedStep, direction: Direction, verdict: Array
+    ) -> SolverState:
+        """The state with its status and its next phase."""
+        point, descent, g_sum, stall = state.point, state.descent, direction.g_sum, state.stall
+        starts, stalled = state.phase < Phase.RESTART.value, (verdict == line.STALLED)
+        if self.criteria.gtol is None:
+            stall, settled = stall.after_move(
+                self.packing, move.before.x, point.x, g_sum, move.fresh
+            )
+            stalled |= settled
+        stall, idle = stall.after_values(point.f, g_sum, state.counts.nit)
+        needs = self.method.step.needs
+        slope = -descent.slope if needs.search else jnp.abs(descent.slope)
+        stalled |= ~((slope > 0) & (slope < jnp.inf) & (descent.g_g > 0)) | (idle & needs.value)
+        indefinite = move.fresh & ~(descent.g_g >= 0)
+        if self.objective.preconditioner is not None:  # later, a zero may be underflow
+            indefinite |= starts & (descent.g_g == 0) & (g_sum > 0)
+        blocked = (verdict == line.BLOCKED) | indefinite
+        finite = jnp.isfinite(point.f) & jnp.isfinite(g_sum) & direction.finite
+
+        ending = first_of(
+            (jnp.logical_not(self.valid), Status.INVALID_SETTING),
+            (move.fresh & ~finite, Status.NOT_FINITE),
+            (self._converged(point, direction), Status.CONVERGED),
+            (indefinite & (state.phase == Phase.START.value), Status.SEARCH_FAILED),
+            (verdict == line.UNBOUNDED, Status.UNBOUNDED),
+            (verdict == line.NOT_FINITE, Status.NOT_FINITE),
+            otherwise=Status.RUNNING,
+        )
+        stalled |= blocked
+        limit = self.limit(state.counts)
+        failure = first_of(
+            (blocked, Status.SEARCH_FAILED),
+            (stalled, Status.PRECISION_LIMIT),
+            otherwise=Status.RUNNING,
+        )
+        phase = first_of(
+            (self.descent.must_forget(direction), Phase.RESTART), otherwise=Phase.SEARCH
+        )
+        if (test := self.test) is None:
+            # Another round is worth it while rounds still lower f or halve g.
+            round_f = line_search.wide(stall.round_f, self.packing)
+            helped = (line_search.ceiling(point.f, self.packing) < round_f) | (
+                g_sum < stall.round_g / 2
+            )
+            stall = stall.after_round(stalled | starts, point.f, jnp.where(stalled, g_sum, jnp.inf))
+            status = jnp.where(stalled & ~helped, failure, limit)
+            phase = first_of((stalled, Phase.RESTART), otherwise=phase)
+        else:
+            state, phase = test.schedule(state, move, failure, phase)
+            status = first_of((phase == Phase.TEST.value, Status.RUNNING), otherwise=limit)
+        status = jnp.where(ending == Status.RUNNING.value, status, ending)
+        return state._replace(status=status, phase=phase, stall=stall)
+
+    def _converged(self, point: Point, direction: Direction) -> Any:
+        criteria, met = self.criteria, False
+        if criteria.gtol is not None:
+            met = direction.excess <= 1
+            if self.packing.has_complex:  # that sum saw parts, not moduli
+                met = self._norm(point) <= criteria.gtol
+        if criteria.ftarget is not None:
+            f = line_search.wide(point.f, self.packing)
+            met |= f <= criteria.ftarget.astype(f.dtype)
+        return met
+
+    def _norm(self, point: Point) -> Array:
+        return self.packing.norm(self.geometry.gradient(point), self.criteria.norm)
+
+    def _recorded(
+        self, state: SolverState, scale: Array, move: AcceptedStep, direction: Direction
+    ) -> History | None:
+        """The history with this iteration's row. Until there is one, the first holds the start."""
+        if state.history is None:
+            return None
+        nit, moved = state.counts.nit, move.step != 0
+        row = state.point.f, self._norm(state.point), move.step * scale, direction.beta * moved
+        index = jnp.where((moved | (nit == 0)) & move.wanted, jnp.maximum(nit - 1, 0), self.history)
+        columns = zip(state.history, row, strict=True)
+        return History(*(column.at[index].set(v, mode="drop") for column, v in columns))
+
+    def _reported(self, state: SolverState, moved: Array) -> SolverState:
+        report, due = self.report, state.next_report
+        if report is None or due is None:
+            return state
+        due = _alone(state.status, due)
+        due = jax.lax.cond(
+            moved & (state.counts.nit >= due), lambda: report(self, state), lambda: due
+        )
+        stop = (due < 0) & (state.status != Status.CONVERGED.value)
+        status = first_of((stop, Status.STOPPED), otherwise=state.status)
+        return state._replace(status=status, next_report=due)
+
+    def close(self, state: SolverState) -> SolverState:
+        """The state as a result shows it. A stall at the edge of the dtype's range is no minimum."""
+        point, status, nit = state.point, state.status, state.counts.nit
+        [extent], start = vectors.largest(point.x), state.start_size
+        far = extent > jnp.maximum(float(jnp.finfo(self.packing.dtype).max) ** 0.5, _FAR * start)
+        far |= point.f < -float(jnp.finfo(point.f.dtype).max) / 16
+        doubtful = (status == Status.PRECISION_LIMIT.value) | (status == Status.SEARCH_FAILED.value)
+        if self.criteria.gtol is None:
+            doubtful |= status == Status.CONVERGED.value
+        status = first_of((far & doubtful & (nit > 0), Status.UNBOUNDED), otherwise=status)
+        if (history := state.history) is not None:
+            rows = jnp.minimum(jnp.arange(self.history, dtype=jnp.int32), jnp.maximum(nit - 1, 0))
+            history = history._replace(fun=history.fun[rows], grad_norm=history.grad_norm[rows])
+        return state._replace(status=status, history=history)
+
+
+@jax.custom_batching.custom_vmap
+def _alone(lane: Array, value: Array) -> Array:
+    return value
+
+
+@_alone.def_vmap
+def _refuse_lanes(*_: Any) -> Any:
+    raise ValueError(
+        "callback and progress do not work under vmap, because the host cannot stop one lane. "
+        "Use history=, or minimize_batch(..., progress=True)."
+    )

@@ -1,0 +1,266 @@
+"""Whether a stall is at a minimum, by the Hessian, and how to go on if it is not.
+
+It is one if the Newton step promises nothing beyond rounding, and no negative curvature leads down.
+Otherwise the solve searches along that step, and takes the Hessian's scales as its preconditioner.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg.linalg import symmetric, vectors, xla
+from jaxcg.linalg.packing import Packing
+from jaxcg.linalg.scalars import first_of, in_range, over_or
+from jaxcg.linalg.vectors import Vector
+from jaxcg.solver import line_search, newton
+from jaxcg.solver.curvature import DENSE, Curvature
+from jaxcg.solver.descents import FIRST_MOVE, AcceptedStep, Descent
+from jaxcg.solver.geometries import Geometry
+from jaxcg.solver.newton import Findings
+from jaxcg.solver.objective import Objective
+from jaxcg.solver.result import Cause, Status
+from jaxcg.solver.state import Phase, SolverState
+from jaxcg.solver.stopping import Criteria
+
+_ROUNDINGS = 16  # a promise within this many roundings is none: an error of 4 in the last place
+_UNEVEN_GRADIENT = 1.6  # a `spread` that no random vector has (1.1), so the units may be odd
+_UNEVEN_SCALES = 1.1  # a `spread` that a learned diagonal would take long to undo
+_KEPT_PROMISE = 1e-3  # a round helps if it keeps this share of its promise; at a kink it does not
+_IDLE_ROUNDS = 2  # one tries the Newton step, and one the method with the new scales
+_PRODUCTS_EACH = 10  # per evaluation: beyond that the Hessian leads on for ever, as in a network
+
+
+class OptimalityState(NamedTuple):
+    """What the tests so far have shown."""
+
+    lowest_f: Array
+    lowest_promise: Array  # a length: √(g·H⁻¹g)
+    lowest_excess: Array
+    idle_rounds: Array  # in a row, that lowered none of those
+    trigger: Array  # test for ftol after a decrease of this share of ftol·|f|
+    stall: Array  # the status of the last stall, or RUNNING if the test was called for ftol
+    again: Array  # whether to test straight after the Newton step
+    saddle_tried: Array  # negative curvature has led nowhere
+    cause: Array
+    probe: Any = None  # the products of a test in progress
+
+
+@dataclasses.dataclass(frozen=True)
+class OptimalityTest:
+    objective: Objective
+    geometry: Geometry
+    descent: Descent
+    criteria: Criteria
+    packing: Packing
+
+    def init(self, like: Vector, f: Array) -> OptimalityState:
+        high, count = jnp.full((), jnp.inf, self.packing.dtype), jnp.zeros((), jnp.int32)
+        lowest_f, no = jnp.full_like(line_search.wide(f, self.packing), jnp.inf), jnp.asarray(False)
+        signs = jnp.ones_like(high), count, no, no, count
+        return OptimalityState(lowest_f, high, high, count, *signs, self._solver.blank(like))
+
+    def schedule(
+        self, state: SolverState, move: AcceptedStep, stall: Array, phase: Array
+    ) -> tuple[SolverState, Array]:
+        """The phase after an iteration that would lead to `phase`, if it did not `stall`."""
+        test, after_newton = state.test, state.phase == Phase.NEWTON.value
+        due = stall != Status.RUNNING.value
+        if self.criteria.ftol is not None:
+            f = line_search.wide(state.point.f, self.packing)
+            drop = line_search.wide(move.before.f, self.packing) - f
+            due |= ~move.fresh & (
+                drop <= (test.trigger * self.criteria.ftol).astype(f.dtype) * abs(f)
+            )
+        # Where a whole Newton step does well, another does better than the method would.
+        whole = (move.step > 0.5) & (move.step < 2)
+        again = test.again | (whole & (test.stall != Status.RUNNING.value) & self._is_dense)
+        surveys = (state.phase == Phase.START.value) & self.descent.learns_scale
+        phase = first_of(
+            (jnp.where(after_newton, again, due), Phase.TEST),
+            (after_newton, Phase.RESUME),
+            (surveys, Phase.SCALE),
+            otherwise=phase,
+        )
+        blocked = stall == Status.SEARCH_FAILED.value
+        stall = jnp.where(after_newton & ~blocked, test.stall, stall)
+        return state._replace(test=test._replace(stall=stall)), phase
+
+    def consult(
+        self, state: SolverState, is_due: Callable[[SolverState], Array], limit: Any
+    ) -> SolverState:
+        """Take products while the solve `is_due`, and judge them once they are all in."""
+        at = Curvature(self.objective, self.geometry, self.packing, state.point)
+        surveys, asked = state.phase == Phase.SCALE.value, state.phase >= Phase.SCALE.value
+        solver, asked = self._solver(at, surveys, state.counts.nit), asked & is_due(state)
+        even = surveys & (symmetric.spread(at.gradient)[1] < _UNEVEN_GRADIENT)
+
+        def counted(probe: Any) -> SolverState:
+            nhev = state.counts.nhev + probe.count - state.test.probe.count
+            return state._replace(counts=state.counts._replace(nhev=nhev))
+
+        def goes_on(probe: Any) -> Array:
+            now = counted(probe)
+            affordable = self.criteria.evaluations_left(now.counts) > 0
+            return asked & ~even & ~solver.is_done(probe) & is_due(now) & affordable
+
+        def take(probe: Any) -> Any:
+            wanted = goes_on(probe) | ~xla.in_step(state.status)
+            return xla.select(wanted, solver.probe(probe), probe)
+
+        probe = lax.while_loop(lambda p: xla.any_lane(goes_on(p)), take, state.test.probe)
+        state, done = counted(probe), asked & ~even & solver.is_done(probe)
+        found = solver.findings(probe, done)
+        state = self._adopt(
+            self._judge(state, at, found, done & ~surveys), at, found, done, surveys
+        )
+        over = done | (asked & (even | (self.criteria.evaluations_left(state.counts) <= 0)))
+        ended = state.status != Status.RUNNING.value
+        return state._replace(
+            status=jnp.where(over & ~ended, limit(state.counts), state.status),
+            phase=first_of((asked & even, Phase.SEARCH), otherwise=state.phase),
+            test=state.test._replace(probe=probe._replace(count=jnp.where(over, 0, probe.count))),
+        )
+
+    @property
+    def _is_dense(self) -> bool:
+        return self.packing.size <= DENSE
+
+    @property
+    def _solver(self) -> Any:
+        return newton.Dense if self._is_dense else newton.MatrixFree
+
+    def _judge(
+        self, state: SolverState, at: Curvature, found: Findings, wanted: Array
+    ) -> SolverState:
+        """Succeed, give up, or set out along the Newton step or the negative curvature."""
+        test, unit, gain = state.test, found.unit, found.gain
+        level, root_f = newton.rounding(at, found.scale, unit)
+        at_floor = (gain <= _ROUNDINGS * (level + (at.eps * root_f) ** 2)) & (found.excess <= 1)
+        # f cannot show a smaller decrease than its own rounding, but the gradient may. So such a
+        # step is tried once before it counts as nothing.
+        slight = (gain <= _ROUNDINGS * (level + at.eps * root_f**2)) | (found.excess <= 1)
+
+        f, promise = line_search.wide(state.point.f, self.packing), unit * jnp.sqrt(gain)
+        drop = (test.lowest_f - line_search.ceiling(state.point.f, self.packing)).astype(gain.dtype)
+        lower = drop > _KEPT_PROMISE * jnp.minimum(test.lowest_promise, at.root_f) ** 2
+        lower &= drop > state.noise.seen / 8
+        helped = (
+            lower | (promise < test.lowest_promise / 2) | (found.excess < test.lowest_excess / 2)
+        )
+        idle = jnp.where(helped, 0, test.idle_rounds + 1)
+        tried = test.saddle_tried & ~lower
+
+        enough = jnp.asarray(False)
+        if self.criteria.ftol is not None:  # twice the promise, since f may be flatter than a bowl
+            enough = gain <= self.criteria.ftol * root_f**2
+        saddle = (found.curvature < 0) & (slight | enough) & ~tried
+        d, slope = self._direction(state, at, found, saddle, level, root_f)
+        stuck = ~(slope < 0)
+        if self.criteria.gtol is None:
+            enough |= at_floor | (slight & ((idle > 0) | stuck))
+        success = enough & ~(saddle & ~stuck)
+        counts = state.counts
+        endless = counts.nhev // _PRODUCTS_EACH > counts.nfev + 500
+        failure = (idle + stuck >= _IDLE_ROUNDS) & ~saddle | endless
+        blocked = test.stall == Status.SEARCH_FAILED.value
+        status = first_of(
+            (success, Status.CONVERGED),
+            (failure & blocked, Status.SEARCH_FAILED),
+            (failure, Status.PRECISION_LIMIT),
+            otherwise=Status.RUNNING,
+        )
+        cause = first_of(
+            ((found.softest < 100 * at.eps) & (gain * found.softest < 1e3 * level), Cause.VALLEY),
+            ((promise**2 < 1e3 * state.noise.seen) | (gain < at.eps**0.5 * root_f**2), Cause.NOISE),
+            otherwise=Cause.KINK,
+        )
+        fast = promise < test.lowest_promise / 2
+        again = ~saddle & (slight | (fast & (test.stall != Status.RUNNING.value)))
+        again |= (found.curvature == 0) & (not self.descent.learns_scale) & (test.stall >= 0)
+        trigger = test.trigger
+        if self.criteria.ftol is not None:
+            trigger *= jnp.clip(over_or(1, self.criteria.ftol * root_f**2, gain), 0.01, 0.5)
+        lowest = map(jnp.minimum, test[:3], (f, promise, found.excess))
+        new = state._replace(
+            status=status,
+            phase=first_of((stuck, Phase.RESUME), otherwise=Phase.NEWTON),
+            descent=state.descent._replace(d=d, slope=slope, since_restart=jnp.int32(1)),
+            step=jnp.ones_like(slope),
+            test=OptimalityState(*lowest, idle, trigger, test.stall, again, tried | saddle, cause),
+        )
+        new = new._replace(test=new.test._replace(probe=test.probe))
+        return xla.select(wanted, new, state)
+
+    def _direction(
+        self,
+        state: SolverState,
+        at: Curvature,
+        found: Findings,
+        saddle: Array,
+        level: Array,
+        root_f: Array,
+    ) -> tuple[Vector, Array]:
+        """A direction whose unit step is the first trial, and its slope."""
+        point, unit = state.point, found.unit
+        # Down from a saddle, the first trial is long enough for f to show its fall.
+        fall = jnp.maximum(1e3 * at.eps * root_f**2, level / at.eps)
+        root_fall = jnp.maximum(unit * jnp.sqrt(fall), float(jnp.finfo(unit.dtype).tiny) ** 0.25)
+        length = root_fall * lax.rsqrt(in_range(-found.curvature))
+        down = vectors.scaled(length, vectors.multiply(found.scale, found.downhill))
+        step = vectors.multiply(found.scale, vectors.scaled(unit, found.step))
+
+        # A minimum at 0 has no scale but the start's, so no step would ever be small beside x.
+        # Once nearly all of the descent is behind, a variable on its way to 0 tries 0 itself.
+        descended = (state.noise.ceiling - line_search.wide(point.f, self.packing)).astype(
+            unit.dtype
+        )
+        late = unit * jnp.sqrt(found.gain) < jnp.sqrt(at.eps * jnp.maximum(descended, 0))
+        snap = lambda x, p: jnp.where(late & (jnp.abs(x + p) < 0.9 * jnp.abs(x)), -x, p)
+        late &= state.test.idle_rounds == 0
+        step = vectors.each(snap, point.x, step)
+        moving = vectors.each(
+            jnp.not_equal, self.packing.round(vectors.add(point.x, step)), point.x
+        )
+        d = xla.once(xla.select(saddle, down, vectors.masked(moving, step)))
+
+        slope = vectors.dot(at.gradient, d)
+        flip = saddle & ((slope > 0) | ((slope == 0) & self._blocked(at, found.scale, d)))
+        d = xla.select(flip, vectors.scaled(-jnp.ones_like(slope), d), d)
+        d, slope = self.geometry.feasible(point, d, jnp.where(flip, -slope, slope))
+        return d, jnp.where(saddle, jnp.minimum(slope, 0) - root_fall**2 / 2, slope)
+
+    def _blocked(self, at: Curvature, scale: Vector, d: Vector) -> Any:
+        """Whether walls stop more of d than of −d."""
+        if at.free is None:
+            return False
+        zero = jnp.zeros_like(at.root_f)
+        sides = (
+            self.geometry.feasible(at.point, v, zero)[0] for v in (d, vectors.scaled(zero - 1, d))
+        )
+        return vectors.total(lambda a, b, s: (abs(a) - abs(b)) / s, *sides, scale) < 0
+
+    def _adopt(
+        self, state: SolverState, at: Curvature, found: Findings, done: Array, surveys: Array
+    ) -> SolverState:
+        """Give the descent the Hessian's scales, at the start or after a stall far from a minimum."""
+        if not self.descent.learns_scale:
+            return state
+        scale = xla.once(vectors.each(jnp.minimum, found.scale, at.flat_scale(found.scale)))
+        z, g = vectors.each(jnp.divide, at.point.x, scale), vectors.multiply(at.gradient, scale)
+        extent, steepest = vectors.largest(z, g)
+        caution = jnp.clip(over_or(1, FIRST_MOVE * extent, steepest), FIRST_MOVE, 1)
+        diagonal = vectors.each(lambda s: in_range(s * caution * s), scale)
+        uneven = found.spread > _UNEVEN_SCALES
+        lost = (state.status == Status.RUNNING.value) & (state.test.stall >= 0) & ~state.test.again
+        descent = self.descent.rescale(
+            state.descent, done & jnp.where(surveys, uneven, lost), diagonal
+        )
+        phase = first_of(
+            (done & surveys & uneven, Phase.RESUME),
+            (done & surveys, Phase.SEARCH),
+            otherwise=state.phase,
+        )
+        return state._replace(descent=descent, phase=phase)

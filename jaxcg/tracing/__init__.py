@@ -1,0 +1,1 @@
+"""From a user's pytrees and functions to a compiled program."""

@@ -1,0 +1,57 @@
+"""A state in a few buffers, since each one that enters or leaves a program costs microseconds."""
+
+import functools
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcg.linalg import reductions
+
+_SMALL = 2**12  # entries; a larger array's copy would cost more than its own buffer
+
+
+class Bundle:
+    """The layout for trees like this one: small leaves of one dtype end to end, the rest alone."""
+
+    def __init__(self, like: Any) -> None:
+        self.leaves, self.tree = jax.tree.flatten(like)
+        most = 1 if reductions.may_be_split() else _SMALL
+        groups: dict[Any, list[int]] = {}
+        for index, leaf in enumerate(self.leaves):
+            plain = jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool
+            key = "int32" if leaf.dtype == bool else leaf.dtype.name
+            groups.setdefault(key if plain and leaf.size <= most else index, []).append(index)
+        self._groups = list(groups.values())
+        self._key = self.tree, tuple((v.shape, v.dtype) for v in self.leaves), most
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Bundle) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @functools.cached_property
+    def bytes(self) -> int:
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in self.leaves)
+
+    def pack(self, tree: Any) -> tuple[Any, ...]:
+        leaves = self.tree.flatten_up_to(tree)
+        xp = jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else np
+        flat = lambda v: (v.astype(jnp.int32) if v.dtype == bool else v).reshape(-1)
+        return tuple(
+            xp.concatenate([flat(leaves[i]) for i in group]) if group[1:] else leaves[group[0]]
+            for group in self._groups
+        )
+
+    def unpack(self, buffers: tuple[Any, ...]) -> Any:
+        leaves = {}
+        for buffer, group in zip(buffers, self._groups, strict=True):
+            likes = [self.leaves[i] for i in group]
+            ends = itertools.pairwise(itertools.accumulate((v.size for v in likes), initial=0))
+            pieces = [buffer[a:b] for a, b in ends] if group[1:] else [buffer]
+            for i, like, piece in zip(group, likes, pieces, strict=True):
+                leaves[i] = piece.reshape(like.shape).astype(like.dtype) if group[1:] else piece
+        return self.tree.unflatten(leaves[i] for i in range(len(leaves)))

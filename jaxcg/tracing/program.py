@@ -1,0 +1,282 @@
+"""The compiled solve for one call's functions and shapes."""
+
+import functools
+import zlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxcg import methods
+from jaxcg.linalg import xla
+from jaxcg.linalg.packing import Packing
+from jaxcg.linalg.scalars import first_of
+from jaxcg.methods import Method
+from jaxcg.rules import preconditioners, settings
+from jaxcg.solver import drivers, implicit
+from jaxcg.solver.geometries import Box, FreeSpace, Geometry, Orthants
+from jaxcg.solver.iteration import Solve
+from jaxcg.solver.objective import Objective
+from jaxcg.solver.result import DENSE_MEMORY, Cause, Details, Result, Status
+from jaxcg.solver.state import MOST, Phase, SolverState
+from jaxcg.solver.stopping import Criteria
+from jaxcg.tracing import cache, slices
+from jaxcg.tracing.bundle import Bundle
+from jaxcg.tracing.functions import Traces, Tracing, is_users
+from jaxcg.tracing.variables import Variables
+
+RESUME, COLD, WARM = range(3)  # how a slice begins
+_KEPT_BYTES = 2**20  # a state up to this size is cheaper to copy than to allocate and donate
+
+
+class StaticOptions(NamedTuple):
+    """The options that shape the program."""
+
+    x_tree: Any
+    x_types: tuple[Any, ...]
+    alone: tuple[bool, ...]  # the arrays of x that are not joined
+    has_aux: bool
+    norm: float
+    history: int
+    absent: tuple[bool, ...]  # the `Inputs` that are None
+    memory: int | None = None  # what `auto` chose when the solve began
+
+
+class Inputs(NamedTuple):
+    """The options that do not. Those that are shaped like x0 have an entry for each array."""
+
+    x0: list[Any]
+    data: list[Any]
+    bounds: tuple[list[Any], list[Any]] | None
+    l1: list[Any] | None
+    max_change: list[Any] | None
+    gtol: Any
+    ftol: Any
+    ftarget: Any
+    maxiter: Any
+    maxfev: Any
+    listener: Any = None
+    wanted: Any = None  # False for a lane that only pads a batch
+
+
+class Call(NamedTuple):
+    """One call of `minimize`, checked."""
+
+    flat: cache.Flat  # of a `UserFunctions`
+    variables: Variables
+    options: StaticOptions
+    inputs: Inputs
+
+    def program(self, report: Callable[..., Array]) -> tuple["Program", Any]:
+        """The program, and its constants."""
+
+        def build() -> tuple[Program, Any]:
+            packing = Packing.of(self.variables.arrays, self.options.alone)
+            curved = self.inputs.gtol is None or self.inputs.ftol is not None
+            tracing = Tracing(self.flat, self.variables, packing, self.options.has_aux, curved)
+            traces, constants = tracing.all()
+            return Program(traces, packing, self.options, report), constants
+
+        return cache.remembered(self.flat, self.options, build)
+
+
+class Program:
+    """A solve as functions of `(constants, inputs)`. In their results, x and jac are lists.
+
+    It refers to no function of the user's, so that the cache keeps none alive.
+    """
+
+    def __init__(
+        self, traces: Traces, packing: Packing, options: StaticOptions, report: Callable[..., Array]
+    ) -> None:
+        self.traces, self.packing, self.options, self._report = traces, packing, options, report
+        method = traces.method
+        if options.memory is not None and isinstance(method.preconditioner, preconditioners.BySize):
+            dense = options.memory == DENSE_MEMORY
+            self.learner = (
+                preconditioners.Dense() if dense else preconditioners.LimitedMemory(options.memory)
+            )
+        else:
+            self.learner = methods.learner(method, packing.size, packing.dtype, traces.cost)
+        dense = isinstance(self.learner, preconditioners.Dense)
+        self.memory = DENSE_MEMORY if dense else getattr(self.learner, "memory", 0)
+        rows = packing.size if dense else 2 * self.memory
+        self.flops = (traces.cost.flops if traces.cost else 0) + 4 * (rows + 10) * packing.size
+        parts = method.direction, method.step, method.restart, self.learner
+        self.digest = zlib.crc32(" ".join(type(part).__name__ for part in parts).encode()) >> 1
+        self.bundle: Any = None
+        self._kept_zeros: Any = None
+        self.run, self.blank = jax.jit(self._run), jax.jit(self._packed_start)
+        self.advance = jax.jit(self._advance)
+        self._advance_in_place = jax.jit(self._advance, donate_argnums=2)
+
+    def start(self, constants: Any, inputs: Inputs) -> tuple[Solve, SolverState]:
+        solve = self._solve(constants, inputs)
+        return solve, solve.init(self.packing.vector(inputs.x0), self.traces.outputs)
+
+    def result(self, state: SolverState) -> Result:
+        point, counts, packing = state.point, state.counts, self.packing
+        cause = Cause.UNKNOWN if state.test is None else state.test.cause
+        cause = first_of(otherwise=Cause.MATMUL if self.traces.low_precision else cause)
+        return Result(
+            x=packing.arrays(point.x),
+            fun=point.f,
+            jac=packing.arrays(point.g, gradient=True),
+            nit=counts.nit,
+            nfev=counts.nfev,
+            njev=counts.njev,
+            nhev=counts.nhev,
+            status=state.status,
+            aux=point.aux,
+            history=state.history,
+            _details=jnp.stack(Details(cause, counts.restarts, jnp.int32(self.memory))),
+        )
+
+    def in_slices(
+        self,
+        constants: Any,
+        inputs: Inputs,
+        state: Any = None,
+        begin: int = COLD,
+        steps: int = MOST,
+        max_time: float | None = None,
+    ) -> tuple[Any, Result]:
+        """The packed state and the result, `steps` iterations on from `state` or from the start."""
+        arrays = [v for v in jax.tree.leaves((constants, inputs)) if isinstance(v, jax.Array)]
+        placed = any(array.committed for array in arrays)
+        lockstep = placed and not all(array.is_fully_addressable for array in arrays)
+        if lockstep and max_time is not None:
+            raise ValueError(
+                "max_time cannot work across processes, whose clocks differ. Use maxfev."
+            )
+        self.lay_out(constants, inputs)
+        in_place = self.bundle.bytes > _KEPT_BYTES
+        if state is None:
+            state = self.blank(constants, inputs) if placed or in_place else self._zeros()
+        elif in_place:
+            state = jax.tree.map(jnp.copy, state)
+        function = self._advance_in_place if in_place else self.advance
+
+        def advance(carry: Any, share: int) -> Any:
+            state, _, left = carry
+            control = (
+                _control(begin, steps, share)
+                if left is None
+                else _control(RESUME, int(left), share)
+            )
+            return function(constants, inputs, state, control)
+
+        goes_on = lambda carry: np.asarray(carry[2]) >= 0
+        share, carry = slices.first_share(self.flops), (state, None, None)
+        (state, result, _), late = slices.run(advance, goes_on, carry, share, max_time, lockstep)
+        return state, result._with_status(Status.TIME_LIMIT) if late else result
+
+    def lay_out(self, constants: Any, inputs: Inputs) -> Bundle:
+        if self.bundle is None:
+            self.bundle = Bundle(jax.eval_shape(lambda *a: self.start(*a)[1], constants, inputs))
+        return self.bundle
+
+    def _zeros(self) -> Any:
+        if self._kept_zeros is None:
+            likes = jax.eval_shape(self.bundle.pack, self.bundle.tree.unflatten(self.bundle.leaves))
+            self._kept_zeros = jax.device_put(
+                jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), likes)
+            )
+        return self._kept_zeros
+
+    def _run(self, constants: Any, inputs: Inputs) -> Result:
+        solve, state = self.start(constants, inputs)
+        result = self.result(implicit.run(solve, state))
+        if inputs.listener is not None:
+            self._report(inputs.listener, jax.lax.stop_gradient(result), last=True)
+        return result
+
+    def _packed_start(self, constants: Any, inputs: Inputs) -> Any:
+        return self.bundle.pack(self.start(constants, inputs)[1])
+
+    def _advance(
+        self, constants: Any, inputs: Inputs, packed: Any, control: Array
+    ) -> tuple[Any, Result, Array]:
+        """One slice. It also returns the iterations still to go, or −1 if it is the last."""
+        begin, steps, share = control
+        solve, cold = self.start(constants, inputs)
+        old = self.bundle.unpack(packed)
+        kept = cold.descent._replace(memory=old.descent.memory, since_restart=jnp.int32(1))
+        warm = cold._replace(descent=kept, phase=first_of(otherwise=Phase.WARM_START))
+        state = xla.select(begin == RESUME, old, xla.select(begin == WARM, warm, cold))
+        further = lambda count, more: count + jnp.minimum(more, MOST - count)
+        until = further(state.counts.nit, steps)
+        work = further(state.counts.nfev + state.counts.nhev, share)
+        state = drivers.run(solve, state, drivers.Pause(until, work))
+        due = drivers.is_due(state, drivers.Pause(until, jnp.int32(MOST)))
+        left = jnp.where(due, until - state.counts.nit, -1)
+        return self.bundle.pack(state), self.result(solve.close(state)), left
+
+    def _solve(self, constants: Any, inputs: Inputs) -> Solve:
+        traces, packing = self.traces, self.packing
+        bound = {k: Partial(p, constants[k], inputs.data) for k, p in traces.programs.items()}
+        functions = bound.get("fun"), bound["both"], bound.get("preconditioner")
+        method = settings.replace(bound["method"](), preconditioner=self.learner)
+        method = methods.fitted(method, packing.size, packing.dtype)
+        checks = [settings.all_valid(method), True if inputs.wanted is None else inputs.wanted]
+        own = (bound[str(index)] for index in range(len(bound)))
+        method = jax.tree.map(lambda r: next(own) if is_users(r) else r, method, is_leaf=is_users)
+
+        real = lambda v: None if v is None else jnp.asarray(v).astype(packing.dtype)
+        maxiter = (
+            default_maxiter(method, packing.size) if inputs.maxiter is None else inputs.maxiter
+        )
+        maxfev = None if inputs.maxfev is None else as_count(inputs.maxfev)
+        gtol, ftol = real(inputs.gtol), real(inputs.ftol)
+        ftarget = None if inputs.ftarget is None else jnp.asarray(inputs.ftarget)
+        criteria = Criteria(as_count(maxiter), maxfev, gtol, ftol, ftarget, self.options.norm)
+        lows = (criteria.maxiter, 0), (maxfev, 1), (gtol, 0), (ftol, 0), (ftarget, -np.inf)
+        checks += [value >= least for value, least in lows if value is not None]
+        max_change = inputs.max_change and packing.spread(inputs.max_change)
+        checks += [jnp.all(block > 0) for block in max_change or ()]
+        geometry = self._geometry(method, inputs)
+        valid = functools.reduce(jnp.logical_and, checks, geometry.is_valid())
+        report = None if inputs.listener is None else Partial(self._tell, inputs.listener)
+        objective = Objective(*functions, traces.twice_differentiable)
+        rest = valid, max_change, report, self.options.history
+        return Solve(objective, method, geometry, criteria, packing, *rest)
+
+    def _geometry(self, method: Method, inputs: Inputs) -> Geometry:
+        if inputs.bounds is None and inputs.l1 is None:
+            return FreeSpace()
+        require_search(method)
+        packing, count = self.packing, len(inputs.x0)
+        stored = lambda side: [*map(lambda v, t: jnp.asarray(v).astype(t), side, packing.dtypes)]
+        sides = [
+            packing.spread(stored(s))
+            for s in inputs.bounds or ([-np.inf] * count, [np.inf] * count)
+        ]
+        return Box(*sides) if inputs.l1 is None else Orthants(*sides, packing.spread(inputs.l1))
+
+    def _tell(self, listener: Array, solve: Solve, state: SolverState) -> Array:
+        return self._report(listener, self.result(solve.close(state)), last=False)
+
+
+def require_search(method: Method) -> None:
+    if not method.step.needs.search:
+        raise ValueError('bounds and l1 need a method with a search, such as "auto" or "cg".')
+
+
+def default_maxiter(method: Method, n: int) -> int:
+    """Steps with no search are about as slow as gradient descent, so they get more."""
+    return min(max(200 * n, 20_000 if method.step.needs.search else 200_000), MOST)
+
+
+def _control(begin: int, steps: int, share: int) -> np.ndarray:
+    return np.array([begin, steps, share], np.int32)
+
+
+def as_count(limit: Any) -> Array:
+    limit = jnp.asarray(limit)
+    if jnp.issubdtype(limit.dtype, jnp.floating):
+        return jnp.where(limit >= 0, jnp.minimum(limit, 2e9), -1).astype(jnp.int32)
+    return (jnp.minimum(limit, MOST) if limit.dtype.itemsize >= 4 else limit).astype(jnp.int32)
