@@ -119,16 +119,16 @@ def test_the_cache_lets_go_of_dead_functions():
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
 def test_a_closed_over_array_is_not_baked_into_the_program(wrap):
-    from jaxcg.solver.variables import Variables
+    from jaxcg.tracing.variables import Variables
 
-    from jaxcg.api.minimize import prepare, report
+    from jaxcg.api.minimize import compiled, prepare
 
     if wrap is jax.jit and jax.__version_info__ < (0, 11):
         pytest.skip("the user's own jit has baked the array in")
     big = np.random.default_rng(0).normal(size=1_000_000)
     call = prepare(wrap(lambda x: jnp.sum((x - big) ** 2)), Variables.of(0.0), ())
-    run, constants = call.compiled(report)
-    assert len(run.lower(constants, call.inputs).as_text()) < big.size
+    program, constants = compiled(call)
+    assert len(program.run.lower(constants, call.inputs).as_text()) < big.size
 
 
 @pytest.mark.parametrize("method", ["auto", "cg", "chen-chen"])
@@ -158,7 +158,7 @@ def test_without_jit_f_sees_numbers_and_no_nan_is_made(method, capsys):
     with jax.disable_jit(), jax.debug_nans():
         result = jaxcg.minimize(fun, [0.5, 2.0], method=method)
     printed = capsys.readouterr().out
-    assert result.success and printed.count("\n") == result.nfev and "0.5" in printed
+    assert result.success and printed.count("\n") == result.nfev + result.nhev and "0.5" in printed
     np.testing.assert_allclose(result.x, 1)
 
 
