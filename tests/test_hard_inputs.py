@@ -119,9 +119,8 @@ def test_the_cache_lets_go_of_dead_functions():
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
 def test_a_closed_over_array_is_not_baked_into_the_program(wrap):
-    from jaxcg.tracing.variables import Variables
-
     from jaxcg.api.minimize import compiled, prepare
+    from jaxcg.tracing.variables import Variables
 
     if wrap is jax.jit and jax.__version_info__ < (0, 11):
         pytest.skip("the user's own jit has baked the array in")

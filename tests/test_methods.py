@@ -11,7 +11,9 @@ import jaxcg
 from jaxcg import Method, Status, directions, methods, restarts, steps
 
 RULES = tuple(
-    n for n in methods.names() if n not in ("auto", "cg", "bfgs", "ssbroyden", "chen-chen", "sun-zhang", "shi-shen")
+    n
+    for n in methods.names()
+    if n not in ("auto", "cg", "bfgs", "ssbroyden", "chen-chen", "sun-zhang", "shi-shen")
 )
 CHEN = ("cd", "fr", "prp", "ls", "dy")
 

@@ -21,7 +21,10 @@ def test_counts_equal_an_independent_count_and_respect_maxfev(method, gtol):
         fun.points, fun.gradients = [], 0
         result = jaxcg.minimize(fun, start(), method=method, gtol=gtol, maxfev=maxfev)
         jax.block_until_ready(result), jax.effects_barrier()
-        assert (result.nfev + result.nhev, result.njev + result.nhev) == (len(fun.points), fun.gradients)
+        assert (result.nfev + result.nhev, result.njev + result.nhev) == (
+            len(fun.points),
+            fun.gradients,
+        )
         assert result.nfev + result.nhev <= maxfev
         assert result.status == (Status.CONVERGED if maxfev > 20 else Status.EVALUATION_LIMIT)
         assert result.fun == pytest.approx(float(rosenbrock(result.x)), 1e-12, 1e-20)

@@ -55,6 +55,7 @@ _SCALARS = {
     "test_excess": "test.lowest_excess",
     "test_idle_rounds": "test.idle_rounds",
     "test_trigger": "test.trigger",
+    "test_leeway": "test.leeway",
     "test_stall": "test.stall",
     "test_again": "test.again",
     "test_saddle_tried": "test.saddle_tried",

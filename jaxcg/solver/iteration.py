@@ -20,7 +20,7 @@ from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
 from jaxcg.rules.settings import static
 from jaxcg.rules.steps import line
-from jaxcg.solver import descents, line_search
+from jaxcg.solver import descents, line_search, stopping
 from jaxcg.solver.descents import AcceptedStep, Direction
 from jaxcg.solver.geometries import Geometry
 from jaxcg.solver.line_search import LineSearch, SearchState
@@ -29,8 +29,6 @@ from jaxcg.solver.optimality import OptimalityTest
 from jaxcg.solver.result import History, Status
 from jaxcg.solver.state import Counts, Noise, Phase, Point, Reference, SolverState
 from jaxcg.solver.stopping import Criteria, StallDetector
-
-_FAR = 1e3  # times the start: a variable whose unit is huge is not on its way to infinity
 
 
 @jax.tree_util.register_dataclass
@@ -95,12 +93,15 @@ class Solve:
         descent, stays = state.descent, (state.phase < Phase.SEARCH.value) | idle
         along = state.point, descent.d, descent.slope, state.noise, stays
         reference = None if state.reference is None else state.reference.value
-        extras = self.descent.target_slope(descent), reference, self.max_change
+        leeway = state.test and jnp.where(state.phase == Phase.NEWTON.value, state.test.leeway, 0)
+        extras = self.descent.target_slope(descent), reference, self.max_change, leeway
         return LineSearch(self.method.step, self.packing, self.geometry, *along, *extras)
 
     def tell(self, state: SolverState, line: LineSearch, point: Point) -> SearchState:
         needs = self.method.step.needs
         budget = self.criteria.evaluations_left(state.counts) - needs.probe - needs.hessian
+        if (test := self.test) is not None:
+            budget = jnp.minimum(budget, test.trials(state))
         return line.tell(state.search, point, budget)
 
     def accept(self, state: SolverState, point: Point, wanted: Any = True) -> SolverState:
@@ -111,6 +112,8 @@ class Solve:
         moved, verdict = search.step != 0, search.rule.verdict
         ceiling = jnp.where(starts, line_search.ceiling(point.f, self.packing), state.noise.ceiling)
         noise = Noise(search.noise, ceiling)
+        if (test := self.test) is not None and self.descent.learns_scale:
+            noise = Noise(jnp.maximum(noise.seen, test.noise_shown(state, point)), ceiling)
 
         failed = self.descent.recovers(state.descent)
         if failed is not False:
@@ -168,6 +171,8 @@ class Solve:
         """The state with its status and its next phase."""
         point, descent, g_sum, stall = state.point, state.descent, direction.g_sum, state.stall
         starts, stalled = state.phase < Phase.RESTART.value, (verdict == line.STALLED)
+        if self.test is not None:
+            stalled |= verdict == line.SEARCHING  # it was cut short
         if self.criteria.gtol is None:
             stall, settled = stall.after_move(
                 self.packing, move.before.x, point.x, g_sum, move.fresh
@@ -258,12 +263,8 @@ class Solve:
     def close(self, state: SolverState) -> SolverState:
         """The state as a result shows it. A stall at the edge of the dtype's range is no minimum."""
         point, status, nit = state.point, state.status, state.counts.nit
-        [extent], start = vectors.largest(point.x), state.start_size
-        far = extent > jnp.maximum(float(jnp.finfo(self.packing.dtype).max) ** 0.5, _FAR * start)
-        far |= point.f < -float(jnp.finfo(point.f.dtype).max) / 16
+        far = stopping.is_far(*vectors.largest(point.x), point.f, state.start_size)
         doubtful = (status == Status.PRECISION_LIMIT.value) | (status == Status.SEARCH_FAILED.value)
-        if self.criteria.gtol is None:
-            doubtful |= status == Status.CONVERGED.value
         status = first_of((far & doubtful & (nit > 0), Status.UNBOUNDED), otherwise=status)
         if (history := state.history) is not None:
             rows = jnp.minimum(jnp.arange(self.history, dtype=jnp.int32), jnp.maximum(nit - 1, 0))

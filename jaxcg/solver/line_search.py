@@ -59,7 +59,8 @@ def real_change(seen: Array, f: Array, packing: Packing) -> Array:
 class LineSearch:
     """A step rule, applied from `origin` along `d`, whose slope there is `slope`.
 
-    One that `stays` has a single trial, at the origin.
+    One that `stays` has a single trial, at the origin. With a `leeway`, the first trial is accepted
+    whatever its slope, unless f rises by more than that.
     """
 
     rule: line.Step
@@ -73,6 +74,7 @@ class LineSearch:
     target_slope: Array | None = None
     reference: Array | None = None
     max_change: Vector | None = None
+    leeway: Array | None = None
     per_slope: Array = dataclasses.field(init=False)
     limits: line.Limits = dataclasses.field(init=False)
 
@@ -116,10 +118,12 @@ class LineSearch:
         """Take in the point at the rule's step. `budget` is the search's share of evaluations."""
         old, step, count = search.rule, search.rule.step, search.trials + 1
         trial, slope = self._trial(step, point)
-        over = search.retreating | self.stays
-        stand = old._replace(
-            verdict=line.verdict((self.stays, line.ACCEPTED), otherwise=old.verdict)
-        )
+        taken = self.stays
+        if self.leeway is not None:
+            rise = jnp.minimum(self._normal(self.leeway), self.limits.rise)
+            taken |= (count == 1) & (self.leeway > 0) & (trial.value <= rise)
+        over = search.retreating | taken
+        stand = old._replace(verdict=line.verdict((taken, line.ACCEPTED), otherwise=old.verdict))
         new = xla.select(over, stand, self.rule.tell(old, trial, count, self.limits))
 
         lowest = jnp.isfinite(trial.value) & (trial.value < search.best[1])

@@ -35,6 +35,7 @@ class Findings(NamedTuple):
     step: Vector  # −|H|⁻¹g
     gain: Array  # g·|H|⁻¹g, twice the decrease that the step promises
     excess: Array  # the most that it moves a variable, where 1 is too little to matter
+    flat_size: Array  # the largest variable that has no curvature at all
     downhill: Vector  # a direction of negative `curvature`, if that is not 0
     curvature: Array
     softest: Array  # the least curvature that the step met
@@ -47,15 +48,20 @@ def rounding(at: Curvature, scale: Vector, unit: Array) -> tuple[Array, Array]:
     return vectors.total(noise, x, scale, at.packing.epsilons), jnp.minimum(at.root_f / unit, _HUGE)
 
 
-def _excess(at: Curvature, step: Vector, z: Vector, coupled: Vector, root_f: Array) -> Array:
-    """A variable that weighs little in f may be far from settled while f is at its floor."""
+def _reach(
+    at: Curvature, step: Vector, z: Vector, coupled: Vector, root_f: Array
+) -> tuple[Array, Array]:
+    """`excess` and `flat_size`. `coupled` is the size of Hz, from each variable's neighbours."""
 
     def ratio(step: Array, z: Array, coupled: Array) -> Array:
         room = at.eps**_CLOSE * jnp.maximum(jnp.abs(z), jnp.abs(coupled))
         room += 2 * _GRADIENT_NOISE * at.eps * root_f
         return jnp.where(step == 0, 0, over_or(_HUGE, step, room))
 
-    return vectors.largest(vectors.each(ratio, step, z, coupled))[0]
+    flat = lambda x, z, coupled: jnp.where((coupled == 0) & (z != 0), x, 0)
+    ratios, flats = vectors.each(ratio, step, z, coupled), vectors.each(flat, at.point.x, z, coupled)
+    excess, flat_size = vectors.largest(ratios, flats)
+    return excess, flat_size
 
 
 def _negative(at: Curvature) -> float:
@@ -120,6 +126,7 @@ class Dense:
         step = shaped(-jnp.sum(amounts[:, None] * v, 0))
         z = _scaled_point(at, shaped(s), unit)
         coupled = shaped(jnp.sum(jnp.abs(matrix * vectors.ravel(z)[None]), 1))
+        excess, flat_size = _reach(at, step, z, coupled, root_f)
         downhill, curvature = symmetric.most_negative(basis)
         squared = jnp.sum(downhill * downhill)
         return Findings(
@@ -128,7 +135,8 @@ class Dense:
             unit=unit,
             step=step,
             gain=jnp.sum(amounts * slopes),
-            excess=_excess(at, step, z, coupled, root_f),
+            excess=excess,
+            flat_size=flat_size,
             downhill=shaped(downhill),
             curvature=jnp.where(curvature < -_negative(at) * squared, curvature, 0),
             softest=jnp.min(jnp.where(amounts != 0, curvatures / lengths, 1)),
@@ -146,6 +154,7 @@ class Krylov(NamedTuple):
     unit: Array
     gain: Array
     excess: Array
+    flat_size: Array
     curvature: Array
     softest: Array
 
@@ -167,7 +176,7 @@ class MatrixFree:
     def blank(like: Vector) -> Krylov:
         zeros, zero = vectors.filled(like, 0), jnp.zeros((), like[0].dtype)
         count, cg = jnp.zeros((), jnp.int32), LinearCG(zeros, zeros, zeros, zero)
-        return Krylov(count, count, count, vectors.filled(like, 1), cg, *[zero] * 7)
+        return Krylov(count, count, count, vectors.filled(like, 1), cg, *[zero] * 8)
 
     def is_done(self, state: Krylov) -> Array:
         return (state.stage == _DONE) & (state.count > 0)
@@ -229,7 +238,8 @@ class MatrixFree:
         better = symmetric.equilibrate(scale, hv, since, at.flat_scale(scale))
         scale = xla.once(xla.select(scaling, better, scale))
         mean, spread = xla.when(scaled, lambda: symmetric.spread(scale), (unit, state.spread))
-        excess = jnp.where(stage == _REACH, _excess(at, cg.u, z, bp, root_f), state.excess)
+        sizes = _reach(at, cg.u, z, bp, root_f)
+        excess, flat_size = xla.select(stage == _REACH, sizes, (state.excess, state.flat_size))
         softest = jnp.where(newton & ~unreal, jnp.minimum(state.softest, rayleigh), state.softest)
         return Krylov(
             count=state.count + 1,
@@ -242,10 +252,11 @@ class MatrixFree:
             unit=unit,
             gain=gain,
             excess=jnp.where(scaling, _HUGE, excess),
+            flat_size=flat_size,
             curvature=jnp.where(negative, p_bp, 0),
             softest=jnp.where(scaling, 1, softest),
         )
 
     def findings(self, state: Krylov, wanted: Any) -> Findings:
-        shown = state.gain, state.excess, state.cg.p, state.curvature, state.softest
+        shown = state.gain, state.excess, state.flat_size, state.cg.p, state.curvature, state.softest
         return Findings(state.scale, state.spread, state.unit, state.cg.u, *shown)

@@ -15,14 +15,15 @@ from jaxcg.linalg import symmetric, vectors, xla
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import first_of, in_range, over_or
 from jaxcg.linalg.vectors import Vector
-from jaxcg.solver import line_search, newton
+from jaxcg.rules.steps.wolfe import NOISE_MARGIN
+from jaxcg.solver import line_search, newton, stopping
 from jaxcg.solver.curvature import DENSE, Curvature
 from jaxcg.solver.descents import FIRST_MOVE, AcceptedStep, Descent
 from jaxcg.solver.geometries import Geometry
 from jaxcg.solver.newton import Findings
 from jaxcg.solver.objective import Objective
 from jaxcg.solver.result import Cause, Status
-from jaxcg.solver.state import Phase, SolverState
+from jaxcg.solver.state import MOST, Phase, Point, SolverState
 from jaxcg.solver.stopping import Criteria
 
 _ROUNDINGS = 16  # a promise within this many roundings is none: an error of 4 in the last place
@@ -30,6 +31,11 @@ _UNEVEN_GRADIENT = 1.6  # a `spread` that no random vector has (1.1), so the uni
 _UNEVEN_SCALES = 1.1  # a `spread` that a learned diagonal would take long to undo
 _KEPT_PROMISE = 1e-3  # a round helps if it keeps this share of its promise; at a kink it does not
 _IDLE_ROUNDS = 2  # one tries the Newton step, and one the method with the new scales
+_DROWNED = 30  # a predicted decrease so many times below the noise cannot be seen in f
+_NOISY_TRIALS, _ROUNDED_TRIALS = 3, 5  # with sound slopes, a search needs two; one is to go back
+_NEAR_ZERO = 0.75  # a stall on the way to 0 comes within eps to this power of the whole way
+_NARROW = 100  # a curvature within so many eps of none marks a valley that the dtype cannot hold
+_FREE_PRODUCTS = 500  # evaluations' worth, that even a short solve may take
 _PRODUCTS_EACH = 10  # per evaluation: beyond that the Hessian leads on for ever, as in a network
 
 
@@ -41,8 +47,9 @@ class OptimalityState(NamedTuple):
     lowest_excess: Array
     idle_rounds: Array  # in a row, that lowered none of those
     trigger: Array  # test for ftol after a decrease of this share of ftol·|f|
+    leeway: Array  # how far f may rise in a Newton step whose promise it cannot show
     stall: Array  # the status of the last stall, or RUNNING if the test was called for ftol
-    again: Array  # whether to test straight after the Newton step
+    again: Array  # whether Newton steps are converging, so that the next test follows at once
     saddle_tried: Array  # negative curvature has led nowhere
     cause: Array
     probe: Any = None  # the products of a test in progress
@@ -57,10 +64,33 @@ class OptimalityTest:
     packing: Packing
 
     def init(self, like: Vector, f: Array) -> OptimalityState:
-        high, count = jnp.full((), jnp.inf, self.packing.dtype), jnp.zeros((), jnp.int32)
-        lowest_f, no = jnp.full_like(line_search.wide(f, self.packing), jnp.inf), jnp.asarray(False)
-        signs = jnp.ones_like(high), count, no, no, count
-        return OptimalityState(lowest_f, high, high, count, *signs, self._solver.blank(like))
+        zero, count = jnp.zeros((), self.packing.dtype), jnp.zeros((), jnp.int32)
+        lowest = line_search.wide(f, self.packing) + jnp.inf, zero + jnp.inf, zero + jnp.inf
+        signs = zero + 1, zero, count, jnp.asarray(False), jnp.asarray(False), count
+        return OptimalityState(*lowest, count, *signs, self._solver.blank(like))
+
+    def trials(self, state: SolverState) -> Array:
+        """The evaluations that a search is worth. Where f cannot guide it, the Hessian does better."""
+        descent, newton = state.descent, state.phase == Phase.NEWTON.value
+        predicted, f = jnp.abs(descent.slope * state.step), state.point.f
+        rounding = line_search.epsilon(f, self.packing) * jnp.abs(f).astype(predicted.dtype)
+        guided = (descent.since_restart > 0) & ~newton & self.descent.learns_scale
+        return first_of(
+            (newton & (state.test.leeway > 0), _NOISY_TRIALS),
+            (guided & (predicted < state.noise.seen / _DROWNED), _NOISY_TRIALS),
+            (guided & (predicted < rounding), _ROUNDED_TRIALS),
+            otherwise=MOST,
+        )
+
+    def noise_shown(self, state: SolverState, point: Point) -> Array:
+        """A slight change in f that the slopes at a step's two ends cannot explain, or else 0."""
+        search, g0_d = state.search, state.descent.slope
+        change = (point.f - state.point.f).astype(g0_d.dtype)
+        misfit = jnp.abs(change - search.step * (g0_d + search.slope) / 2)
+        curving = jnp.abs(search.step * (search.slope - g0_d))
+        eps, size = line_search.epsilon(point.f, self.packing), jnp.abs(point.f).astype(g0_d.dtype)
+        noisy = (misfit > curving) & (misfit < eps**0.5 * size) & (misfit > _ROUNDINGS * eps * size)
+        return jnp.where(noisy & (state.phase == Phase.SEARCH.value), NOISE_MARGIN * misfit, 0)
 
     def schedule(
         self, state: SolverState, move: AcceptedStep, stall: Array, phase: Array
@@ -75,11 +105,13 @@ class OptimalityTest:
                 drop <= (test.trigger * self.criteria.ftol).astype(f.dtype) * abs(f)
             )
         # Where a whole Newton step does well, another does better than the method would.
-        whole = (move.step > 0.5) & (move.step < 2)
-        again = test.again | (whole & (test.stall != Status.RUNNING.value) & self._is_dense)
+        whole = (move.step > 0.5) & (move.step < 2) & (test.stall != Status.RUNNING.value)
+        again = (test.leeway > 0) | (whole & (test.again | self._is_dense))
+        again |= test.again & (not self.descent.learns_scale)
         surveys = (state.phase == Phase.START.value) & self.descent.learns_scale
         phase = first_of(
             (jnp.where(after_newton, again, due), Phase.TEST),
+            (after_newton & (move.step == 0), Phase.RESTART),
             (after_newton, Phase.RESUME),
             (surveys, Phase.SCALE),
             otherwise=phase,
@@ -136,91 +168,88 @@ class OptimalityTest:
         self, state: SolverState, at: Curvature, found: Findings, wanted: Array
     ) -> SolverState:
         """Succeed, give up, or set out along the Newton step or the negative curvature."""
-        test, unit, gain = state.test, found.unit, found.gain
+        test, unit, gain, seen = state.test, found.unit, found.gain, state.noise.seen
         level, root_f = newton.rounding(at, found.scale, unit)
         at_floor = (gain <= _ROUNDINGS * (level + (at.eps * root_f) ** 2)) & (found.excess <= 1)
         # f cannot show a smaller decrease than its own rounding, but the gradient may. So such a
-        # step is tried once before it counts as nothing.
-        slight = (gain <= _ROUNDINGS * (level + at.eps * root_f**2)) | (found.excess <= 1)
-
+        # step is tried before it counts as nothing.
+        rounding = _ROUNDINGS * (level + at.eps * root_f**2)
+        slight = (gain <= rounding) | (found.excess <= 1)
         f, promise = line_search.wide(state.point.f, self.packing), unit * jnp.sqrt(gain)
+        drowned = promise**2 < seen
+
         drop = (test.lowest_f - line_search.ceiling(state.point.f, self.packing)).astype(gain.dtype)
-        lower = drop > _KEPT_PROMISE * jnp.minimum(test.lowest_promise, at.root_f) ** 2
-        lower &= drop > state.noise.seen / 8
-        helped = (
-            lower | (promise < test.lowest_promise / 2) | (found.excess < test.lowest_excess / 2)
+        lower = drop > _KEPT_PROMISE * jnp.minimum(test.lowest_promise, at.root_f) ** 2 + seen
+        fast = promise < test.lowest_promise / 2
+        idle = jnp.where(
+            lower | fast | (found.excess < test.lowest_excess / 2), 0, test.idle_rounds + 1
         )
-        idle = jnp.where(helped, 0, test.idle_rounds + 1)
         tried = test.saddle_tried & ~lower
 
-        enough = jnp.asarray(False)
-        if self.criteria.ftol is not None:  # twice the promise, since f may be flatter than a bowl
+        enough, trigger = jnp.asarray(False), test.trigger
+        if self.criteria.ftol is not None:  # the gain is twice the promise: f may be flatter
             enough = gain <= self.criteria.ftol * root_f**2
+            trigger *= jnp.clip(over_or(1, self.criteria.ftol * root_f**2, gain), 0.01, 0.5)
         saddle = (found.curvature < 0) & (slight | enough) & ~tried
-        d, slope = self._direction(state, at, found, saddle, level, root_f)
+        d, slope = self._direction(state, at, found, saddle)
         stuck = ~(slope < 0)
         if self.criteria.gtol is None:
             enough |= at_floor | (slight & ((idle > 0) | stuck))
         success = enough & ~(saddle & ~stuck)
-        counts = state.counts
-        endless = counts.nhev // _PRODUCTS_EACH > counts.nfev + 500
-        failure = (idle + stuck >= _IDLE_ROUNDS) & ~saddle | endless
-        blocked = test.stall == Status.SEARCH_FAILED.value
+        endless = state.counts.nhev // _PRODUCTS_EACH > state.counts.nfev + _FREE_PRODUCTS
+        failure = ((idle + (stuck | drowned) >= _IDLE_ROUNDS) & (idle > 0) & ~saddle) | endless
+        # Far out on a slope that never ends, g and H both underflow.
+        gone = stopping.is_far(found.flat_size, at.point.f, state.start_size)
         status = first_of(
+            (success & gone & (state.counts.nit > 0), Status.UNBOUNDED),
             (success, Status.CONVERGED),
-            (failure & blocked, Status.SEARCH_FAILED),
+            (failure & (test.stall == Status.SEARCH_FAILED.value) & ~drowned, Status.SEARCH_FAILED),
             (failure, Status.PRECISION_LIMIT),
             otherwise=Status.RUNNING,
         )
+        leeway = unit * (unit * rounding)
         cause = first_of(
-            ((found.softest < 100 * at.eps) & (gain * found.softest < 1e3 * level), Cause.VALLEY),
-            ((promise**2 < 1e3 * state.noise.seen) | (gain < at.eps**0.5 * root_f**2), Cause.NOISE),
+            (success & (at_floor | (seen < _DROWNED * leeway)), Cause.UNKNOWN),
+            (success, Cause.NOISE),
+            ((found.softest < _NARROW * at.eps) & (gain * found.softest < rounding), Cause.VALLEY),
+            (drowned | (gain < at.eps**0.5 * root_f**2), Cause.NOISE),
             otherwise=Cause.KINK,
         )
-        fast = promise < test.lowest_promise / 2
-        again = ~saddle & (slight | (fast & (test.stall != Status.RUNNING.value)))
-        again |= (found.curvature == 0) & (not self.descent.learns_scale) & (test.stall >= 0)
-        trigger = test.trigger
-        if self.criteria.ftol is not None:
-            trigger *= jnp.clip(over_or(1, self.criteria.ftol * root_f**2, gain), 0.01, 0.5)
+        blind = (slight | drowned) & ~saddle
+        after_stall = (test.stall != Status.RUNNING.value) & ~saddle
+        again = after_stall & (fast | (not self.descent.learns_scale))
         lowest = map(jnp.minimum, test[:3], (f, promise, found.excess))
+        leeway = jnp.where(blind, jnp.maximum(leeway, seen), 0)
+        signs = idle, trigger, leeway, test.stall, again, tried | saddle, cause
         new = state._replace(
             status=status,
             phase=first_of((stuck, Phase.RESUME), otherwise=Phase.NEWTON),
             descent=state.descent._replace(d=d, slope=slope, since_restart=jnp.int32(1)),
             step=jnp.ones_like(slope),
-            test=OptimalityState(*lowest, idle, trigger, test.stall, again, tried | saddle, cause),
+            test=OptimalityState(*lowest, *signs, test.probe),
         )
-        new = new._replace(test=new.test._replace(probe=test.probe))
         return xla.select(wanted, new, state)
 
     def _direction(
-        self,
-        state: SolverState,
-        at: Curvature,
-        found: Findings,
-        saddle: Array,
-        level: Array,
-        root_f: Array,
+        self, state: SolverState, at: Curvature, found: Findings, saddle: Array
     ) -> tuple[Vector, Array]:
         """A direction whose unit step is the first trial, and its slope."""
         point, unit = state.point, found.unit
         # Down from a saddle, the first trial is long enough for f to show its fall.
-        fall = jnp.maximum(1e3 * at.eps * root_f**2, level / at.eps)
-        root_fall = jnp.maximum(unit * jnp.sqrt(fall), float(jnp.finfo(unit.dtype).tiny) ** 0.25)
+        [z] = vectors.largest(vectors.each(jnp.divide, point.x, found.scale))
+        root_fall = at.eps**0.5 * jnp.maximum(2 * _ROUNDINGS * at.root_f, z)
+        root_fall = jnp.maximum(root_fall, float(jnp.finfo(unit.dtype).tiny) ** 0.25)
         length = root_fall * lax.rsqrt(in_range(-found.curvature))
         down = vectors.scaled(length, vectors.multiply(found.scale, found.downhill))
         step = vectors.multiply(found.scale, vectors.scaled(unit, found.step))
 
         # A minimum at 0 has no scale but the start's, so no step would ever be small beside x.
-        # Once nearly all of the descent is behind, a variable on its way to 0 tries 0 itself.
-        descended = (state.noise.ceiling - line_search.wide(point.f, self.packing)).astype(
-            unit.dtype
-        )
-        late = unit * jnp.sqrt(found.gain) < jnp.sqrt(at.eps * jnp.maximum(descended, 0))
-        snap = lambda x, p: jnp.where(late & (jnp.abs(x + p) < 0.9 * jnp.abs(x)), -x, p)
-        late &= state.test.idle_rounds == 0
-        step = vectors.each(snap, point.x, step)
+        # So a variable that is on its way there, and all but there by that scale, tries 0 itself.
+        descended = state.noise.ceiling - line_search.wide(point.f, self.packing)
+        near = at.eps**_NEAR_ZERO * jnp.sqrt(jnp.maximum(descended, 0)).astype(unit.dtype)
+        near = jnp.where(state.test.idle_rounds == 0, near, 0)
+        snap = lambda x, p, s: jnp.where((abs(x) < near * s) & (abs(x + p) < 0.9 * abs(x)), -x, p)
+        step = vectors.each(snap, point.x, step, found.scale)
         moving = vectors.each(
             jnp.not_equal, self.packing.round(vectors.add(point.x, step)), point.x
         )
@@ -254,7 +283,8 @@ class OptimalityTest:
         caution = jnp.clip(over_or(1, FIRST_MOVE * extent, steepest), FIRST_MOVE, 1)
         diagonal = vectors.each(lambda s: in_range(s * caution * s), scale)
         uneven = found.spread > _UNEVEN_SCALES
-        lost = (state.status == Status.RUNNING.value) & (state.test.stall >= 0) & ~state.test.again
+        lost = (state.status == Status.RUNNING.value) & (state.test.stall >= 0)
+        lost &= state.test.leeway == 0
         descent = self.descent.rescale(
             state.descent, done & jnp.where(surveys, uneven, lost), diagonal
         )

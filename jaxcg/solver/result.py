@@ -238,6 +238,8 @@ class Result:
 
 
 def _message(status: int, cause: int) -> str:
+    if (status, cause) == (Status.CONVERGED, Cause.NOISE):
+        return "Converged, although f shows noise far above its rounding error."
     return _CAUSES[Cause(cause)] if status == Status.PRECISION_LIMIT else Status(status).message
 
 

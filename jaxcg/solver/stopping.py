@@ -17,6 +17,7 @@ from jaxcg.solver.state import MOST, Counts
 ENOUGH = 1e-12
 # A failed search counts this much and fades by 1 an iteration, so the third in a short run stalls.
 FAILURE, _MOST_FAILURES = 4, 8
+_FAR = 1e3  # times the start: a variable whose unit is huge is not on its way to infinity
 _TINY_STEPS = 3  # one or two also happen while a memory is learning a new region
 _COLLAPSE = 0.75  # a gradient that falls by eps to this power in one step has met an exact minimum
 
@@ -47,6 +48,12 @@ class Criteria:
 
     def evaluations_left(self, counts: Counts) -> Any:
         return (MOST if self.maxfev is None else self.maxfev) - counts.nfev - counts.nhev
+
+
+def is_far(size: Array, f: Array, start_size: Array) -> Array:
+    """Whether x, of this size, or f has left for infinity."""
+    far = size > jnp.maximum(float(jnp.finfo(size.dtype).max) ** 0.5, _FAR * start_size)
+    return far | (f < -float(jnp.finfo(f.dtype).max) / 16)
 
 
 class StallDetector(NamedTuple):
