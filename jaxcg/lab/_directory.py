@@ -1,14 +1,12 @@
 """A comparison's directory: which experiment its rows belong to, and its pictures."""
 
-import hashlib
 import json
 import os
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxcg.lab import _sharing, plots, profiles, results
+from jaxcg.lab import _description, _description_v1, plots, profiles, results
 from jaxcg.lab.results import Run
 from jaxcg.lab.suites import Suite
 from jaxcg.methods import Method
@@ -28,7 +26,7 @@ def claim(directory: Path, suite: Suite, methods: Mapping[str, Method]) -> list[
     done = results.resume(directory / RESULTS)
     rule = dict(suite=suite.name, gtol=suite.gtol, norm=str(float(suite.norm)))
     record: dict[str, Any] = {**rule, "maxiter": suite.maxiter, "methods": {}}
-    described = {label: _describe(label, method) for label, method in methods.items()}
+    described = {label: _description.describe(method) for label, method in methods.items()}
     if done:
         old = _read(directory)
         for key in record:
@@ -38,7 +36,7 @@ def claim(directory: Path, suite: Suite, methods: Mapping[str, Method]) -> list[
                     "Choose another directory."
                 )
         for label in {run.method for run in done} & described.keys():
-            if old["methods"].get(label) != described[label]:
+            if not _is_same(old["methods"].get(label), methods[label]):
                 raise ValueError(
                     f"{directory} holds rows of {label} with another formula or search. Choose "
                     f"another directory, or delete those rows from {RESULTS}."
@@ -67,16 +65,10 @@ def _read(directory: Path) -> dict[str, Any]:
         ) from None
 
 
-def _describe(label: str, method: Method) -> str:
-    """Text that changes when the method does. A user's β is known by its trace, not its name."""
-    without_addresses = lambda text: re.sub(r" at 0x\w+", "", text)
-    text = without_addresses(repr(method))
-    kind = type(method.direction)
-    if kind.__module__.startswith("jaxcg.") and kind.__module__.endswith("directions"):
-        return text
-    traced = _sharing.formula(label, method)
-    digest = hashlib.sha256(without_addresses(f"{traced.jaxpr}{traced.consts}").encode())
-    return f"{text} {digest.hexdigest()[:12]}"
+def _is_same(recorded: Any, method: Any) -> bool:
+    if isinstance(recorded, str):
+        return recorded == _description_v1.describe(method)
+    return _description.matches(recorded, method)
 
 
 def draw(directory: Path, drawn: Sequence[profiles.Profile]) -> list[Path]:
