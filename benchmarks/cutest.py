@@ -8,11 +8,8 @@ problems that no peer solved.
 
 import argparse
 import csv
-import importlib
-import importlib.util
 import statistics
 import sys
-import types
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,8 +19,10 @@ import numpy as np
 
 import jaxcg
 from benchmarks.timing import table
+from jaxcg.lab import _rivals, plots, profiles, results, suites
 
-BUDGET = 60_000
+SUITE = suites.get("cutest")
+BUDGET = SUITE.budget
 RIVALS = {"auto": "cg_descent-m11", "cg": "cg_descent-m0"}
 
 
@@ -43,26 +42,16 @@ def recorded_runs():
     return runs
 
 
-def problems(names):
-    """sif2jax builds every problem on import, so load its unconstrained ones alone."""
-    root = Path(importlib.util.find_spec("sif2jax").origin).parent
-    for name, path in (("sif2jax", root), ("sif2jax.cutest", root / "cutest")):
-        sys.modules[name] = types.ModuleType(name)
-        sys.modules[name].__path__ = [str(path)]
-    module = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
-    return {name: getattr(module, name)() for name in names}
-
-
 def posed(problem, variant):
     """The objective, the start and the tolerance."""
-    fun, x0 = lambda x: problem.objective(x, problem.args), jnp.asarray(problem.y0, float)
+    fun, x0 = problem.fun, problem.x0
     rng = np.random.default_rng(0)
     if variant == "perturbed":
-        return fun, x0 * (1 + 0.1 * rng.normal(size=x0.size)) + 0.01 * (x0 == 0), 1e-6
+        return fun, x0 * (1 + 0.1 * rng.normal(size=x0.size)) + 0.01 * (x0 == 0), SUITE.gtol
     if variant == "rotated":
         rotate = _rotation(x0.size, rng)
-        return lambda z: fun(rotate(z)), jax.linear_transpose(rotate, x0)(x0)[0], 1e-6
-    return fun, x0, 1e-3 if variant == "float32" else 1e-6
+        return lambda z: fun(rotate(z)), jax.linear_transpose(rotate, x0)(x0)[0], SUITE.gtol
+    return fun, x0, 1e-3 if variant == "float32" else SUITE.gtol
 
 
 def _rotation(n, rng):
@@ -83,28 +72,8 @@ def run_ours(fun, x0, gtol, method):
 
 
 def run_cg_descent(fun, x0, gtol, memory):
-    import pycgdescent
-
-    value, both, cost = jax.jit(fun), jax.jit(jax.value_and_grad(fun)), 0
-
-    def f(x):
-        nonlocal cost
-        cost += 1
-        return float(value(x))
-
-    def fill(g, x):
-        nonlocal cost
-        cost += 3
-        f, g[:] = both(x)
-        return float(f)
-
-    def gradient(g, x):
-        fill(g, x)
-
-    options = pycgdescent.OptimizeOptions(memory=memory, maxit=BUDGET // 3, PrintLevel=0)
-    settings = dict(jac=gradient, funjac=fill, tol=gtol, options=options)
-    x = pycgdescent.minimize(f, np.array(x0, float), **settings).x
-    return _judged(fun, x, cost, gtol)
+    outcome = _rivals.get("cg_descent", memory).solver(fun, gtol=gtol, maxiter=SUITE.maxiter)(x0)
+    return _judged(fun, outcome.x, outcome.nfev + 2 * outcome.njev, gtol)
 
 
 def relative_cost(ours, theirs):
@@ -128,8 +97,6 @@ def losses(runs, method):
 
 
 def draw(runs, path):
-    from jaxcg.lab import plots, profiles, results
-
     rows = [
         results.Run(name, None, solver, run.solved, nfev=int(run.cost), njev=0)
         for solver, own in runs.items()
@@ -148,11 +115,12 @@ def main(argv=None):
     recorded = recorded_runs()
     runs = {method: {} for method in RIVALS}
     runs |= {rival: {} for rival in RIVALS.values()} if options.variant else recorded
-    names = list(recorded["scipy-cg"])
+    instances = SUITE.instances
     if options.variant:
-        names = [name for name in names if any(own[name].solved for own in recorded.values())]
-    for name, problem in problems(names).items():
-        task = posed(problem, options.variant)
+        solved = lambda name: any(own[name].solved for own in recorded.values())
+        instances = [instance for instance in instances if solved(instance.problem)]
+    for instance in instances:
+        name, task = instance.problem, posed(SUITE.load(instance), options.variant)
         for method, rival in RIVALS.items():
             runs[method][name] = run_ours(*task, method)
             if options.variant:
@@ -166,7 +134,8 @@ def main(argv=None):
         costs = [f"{relative_cost(own, runs[rival]):.2f}" for rival in RIVALS.values()]
         rows.append([solver, sum(run.solved for run in own.values()), *costs])
     table(
-        ["solver", f"solved of {len(names)}", *(f"cost against {r}" for r in RIVALS.values())], rows
+        ["solver", f"solved of {len(instances)}", *(f"cost against {r}" for r in RIVALS.values())],
+        rows,
     )
     header = ["", "solved by a peer alone", "over 3 times the rival's cost", "higher f than it"]
     table(header, [losses(runs, method) for method in RIVALS])

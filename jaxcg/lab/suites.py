@@ -1,18 +1,22 @@
-"""The published experiments: each paper's instances, stopping rule and methods."""
+"""Experiments: the instances, stopping rule and methods of three papers, and of CUTEst."""
 
 import csv
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any, NamedTuple
 
+from jaxcg.lab import problems
+from jaxcg.lab.problems import _sif2jax
+from jaxcg.lab.problems._definition import Definition
 from jaxcg.lab.results import Run
 
 __all__ = ["Instance", "Suite", "get", "liu_table", "names"]
 
 
 class Instance(NamedTuple):
-    """One row of a paper's experiment: `problems.get(problem, n)` builds it."""
+    """One row of an experiment: `suite.load(instance)` builds it."""
 
     paper_name: str
     problem: str
@@ -25,13 +29,14 @@ class Suite:
 
     Attributes:
         name: The suite's name.
-        paper: The authors and the year.
+        paper: The authors and the year, or "" if it is no paper's.
         instances: What to solve, in the paper's order.
         undefined: The paper's names for which no definition is known. They have no instances.
         gtol, norm, maxiter: The paper's stopping rule, as `jaxcg.minimize` takes it.
         method: The name of the method that the paper proposes.
         rivals: Those it is compared with, as `compare` takes them.
         note: Where the suite departs from the paper, or "".
+        budget: The most that a successful run may cost in evaluations, or None.
     """
 
     name: str
@@ -44,11 +49,22 @@ class Suite:
     method: str
     rivals: tuple[str, ...]
     note: str = ""
+    budget: int | None = None
+    # The problems that are not the collection's.
+    _definitions: Mapping[str, Definition] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def methods(self) -> tuple[str, ...]:
         """The paper's own method, then its rivals."""
         return (self.method, *self.rivals)
+
+    def load(self, instance: Instance) -> problems.Problem:
+        """The objective and the standard start of one of the instances."""
+        if instance.problem in self._definitions:
+            return problems._sized(
+                instance.problem, self._definitions[instance.problem], instance.n
+            )
+        return problems.get(instance.problem, instance.n)
 
 
 _SETTINGS: dict[str, dict[str, Any]] = {
@@ -89,19 +105,21 @@ _LIU_SUSPECT = ("MEYER", "GULF", "BOX", "OSB1")
 
 
 def names() -> tuple[str, ...]:
-    """The names of the suites."""
+    """The names of the papers' suites, whose problems are the collection's."""
     return tuple(_SETTINGS)
 
 
 def get(name: str) -> Suite:
-    """The suite called `name`, in any letter case.
+    """The suite called `name`, in any letter case: one of `names()`, or "cutest".
 
     Raises:
         ValueError: There is no such suite.
     """
     key = str(name).lower()
+    if key == "cutest":
+        return _cutest()
     if key not in _SETTINGS:
-        raise ValueError(f"There is no suite {name!r}. Choose from {', '.join(names())}.")
+        raise ValueError(f"There is no suite {name!r}. Choose from {', '.join(names())}, cutest.")
     rows = [row for row in _data("suites.csv") if row["suite"] == key]
     return Suite(
         name=key,
@@ -110,6 +128,23 @@ def get(name: str) -> Suite:
         ),
         undefined=tuple(dict.fromkeys(row["paper_name"] for row in rows if not row["name"])),
         **_SETTINGS[key],
+    )
+
+
+def _cutest() -> Suite:
+    sizes = {row["problem"]: int(row["n"]) for row in _data("cutest.csv")}
+    return Suite(
+        name="cutest",
+        paper="",
+        instances=tuple(Instance(name, name, n) for name, n in sizes.items()),
+        undefined=(),
+        gtol=1e-6,
+        norm=math.inf,
+        maxiter=20_000,  # as many as the budget can pay for
+        method="auto",
+        rivals=("cg",),
+        budget=60_000,
+        _definitions={name: _sif2jax.definition(name, n) for name, n in sizes.items()},
     )
 
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg.lab.problems import _andrei, _blocks, _cute, _mgh_fixed, _mgh_scalable
-from jaxcg.lab.problems._definition import MinimumKind, Objective
+from jaxcg.lab.problems._definition import Definition, MinimumKind, Objective
 
 __all__ = ["Problem", "get", "names"]
 
@@ -72,7 +72,10 @@ def get(name: str, n: int | None = None) -> Problem:
         raise ValueError(
             f"There is no problem {name!r}.{hint} jaxcg.lab.problems.names() lists them all."
         )
-    definition = _DEFINITIONS[key]
+    return _sized(key, _DEFINITIONS[key], n)
+
+
+def _sized(key: str, definition: Definition, n: int | None) -> Problem:
     if n is None:
         n = definition.sizes.default
     if not isinstance(n, numbers.Integral):
