@@ -1,25 +1,41 @@
-"""Print the tables of docs/performance.md."""
+"""Print the manual's tables. A part alone takes options: `python -m benchmarks PART --help`."""
 
 import argparse
 import importlib
+import itertools
 import os
 import platform
+import sys
+from pathlib import Path
 
 import jax
 
-PARTS = ("speed", "large", "batches", "fronts", "bounds", "cutest")
+import jaxcg
+
+USUAL = "speed first networks large batches fronts bounds warm constraints l1 cutest".split()  # noqa: SIM905
+PARTS = (*USUAL, "kernels", "gpu")
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; the default is all")
-    parts = parser.parse_args().parts or PARTS
+    parser.add_argument(
+        "parts", nargs="*", help=f"any of {', '.join(PARTS)}; the default is all but the last two"
+    )
+    named = list(itertools.takewhile(lambda word: not word.startswith("-"), sys.argv[1:]))
+    options = sys.argv[2:] if len(named) == 1 else []
+    parts = named if options else parser.parse_args().parts or USUAL
     if unknown := [part for part in parts if part not in PARTS]:
         parser.error(f"there is no part {unknown[0]!r}; choose from {', '.join(PARTS)}")
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores")
+    if parts == ["kernels"]:
+        jax.config.update("jax_platforms", "cpu")  # its CUDA plugin only compiles
+    print(
+        f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores,",
+        end=" ",
+    )
+    print(f"jaxcg from {Path(jaxcg.__file__).resolve().parent}")
     for part in parts:
         print(f"\n## {part}", flush=True)
-        importlib.import_module(f"benchmarks.{part}").main([])
+        importlib.import_module(f"benchmarks.{part}").main(options)
 
 
 main()

@@ -1,6 +1,7 @@
 """Many solves at once, on Rosenbrock's function at n = 10 unless a row says otherwise."""
 
 import contextlib
+import functools
 import io
 import subprocess
 import sys
@@ -9,7 +10,6 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import jaxcg
 from benchmarks import solvers, workloads
@@ -40,16 +40,16 @@ def warm_race(functions):
 def against_peers():
     """jaxopt needs about 7,000 iterations, so its time for 2,000 is a lower bound."""
     x0s = jnp.asarray(starts(4096))
-    peers = {"optax.lbfgs": solvers.optax_loop(rosenbrock, 2000, optax.lbfgs())}
+    peers = {"optax.lbfgs": solvers.rival(rosenbrock, GTOL)}
     for search in solvers.JAXOPT_SEARCHES:
-        peers[f"jaxopt NonlinearCG, {search}"] = solvers.jaxopt_cg(rosenbrock, 2000, search)
+        peers[f"jaxopt NonlinearCG, {search}"] = solvers.jaxopt_cg(rosenbrock, GTOL, search)
     runs = {
         "minimize_batch": lambda: batch(x0s).x,
         'minimize_batch, strategy="vmap"': lambda: batch(x0s, strategy="vmap").x,
         'minimize_batch, method="cg"': lambda: batch(x0s, method="cg").x,
     }
     for name, solve in peers.items():
-        runs[f"vmap of {name}"] = lambda solve=jax.jit(jax.vmap(solve)): solve(x0s)  # noqa: B008
+        runs[f"vmap of {name}"] = functools.partial(jax.jit(jax.vmap(solve, (0, None))), x0s, 2000)
     norms = jax.vmap(lambda x: jnp.max(jnp.abs(jax.grad(rosenbrock)(x))))
     with contextlib.redirect_stdout(io.StringIO()):  # jaxopt prints each failed search
         solved = {name: int(jnp.sum(norms(run()) <= GTOL)) for name, run in runs.items()}

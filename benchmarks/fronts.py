@@ -1,6 +1,8 @@
 """What an optax loop, and a call outside `jit`, add to a jitted `minimize`."""
 
 import jax
+import jax.numpy as jnp
+import optax
 
 import jaxcg
 from benchmarks import solvers, workloads
@@ -8,12 +10,31 @@ from benchmarks.timing import race, table
 from benchmarks.workloads import GTOL
 
 
+def optax_loop(fun, optimiser):
+    def solve(x0, maxiter, *args):
+        f = lambda x: fun(x, *args)
+
+        def step(carry):
+            x, state = carry
+            value, g = optax.value_and_grad_from_state(f)(x, state=state)
+            update, state = optimiser.update(g, state, x, value=value, grad=g, value_fn=f)
+            return optax.apply_updates(x, update), state
+
+        def going(carry):
+            count, g = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+            return (count == 0) | ((count < maxiter) & (jnp.max(jnp.abs(g)) > GTOL))
+
+        return jax.lax.while_loop(going, step, (x0, optimiser.init(x0)))[0]
+
+    return jax.jit(solve)
+
+
 def optax_ratio(method):
     workload = workloads.coupled_quartic(10**4)
-    [x0], args = jax.device_put((workload.starts, workload.args))
+    [x0], args = jax.device_put((workload.starts, (1000, *workload.args)))
     runs = {
-        "optax": solvers.optax_loop(workload.fun, 1000, jaxcg.nonlinear_cg(method)),
-        "minimize": solvers.ours(workload.fun, 1000, method),
+        "optax": optax_loop(workload.fun, jaxcg.nonlinear_cg(method)),
+        "minimize": solvers.ours(workload.fun, GTOL, method),
     }
     assert all(workload.is_solved_at(solve(x0, *args)) for solve in runs.values())
     times = race({name: lambda solve=solve: solve(x0, *args) for name, solve in runs.items()})
@@ -22,7 +43,7 @@ def optax_ratio(method):
 
 
 def eager_overhead():
-    x0 = jax.numpy.array([-1.2, 1.0])
+    x0 = jnp.array([-1.2, 1.0])
     eager = lambda x0: jaxcg.minimize(workloads.rosenbrock, x0, gtol=GTOL)
     runs = {"eager": eager, "jitted": jax.jit(eager)}
     assert all(solve(x0).success for solve in runs.values())

@@ -1,6 +1,7 @@
-"""Every solver as `make(fun, maxiter) -> solve(x0, *args) -> x`, stopping at ‖g‖∞ ≤ GTOL.
+"""Every solver as `make(fun, gtol) -> solve(x0, maxiter, *args) -> x`, stopping at ‖g‖∞ ≤ gtol.
 
-The JAX peers run as one jitted loop with that test. The others call the jitted objective.
+The JAX solvers run as one jitted loop with that test, and `maxiter` is traced. The others call the
+jitted objective from the host.
 """
 
 import functools
@@ -8,122 +9,117 @@ import warnings
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import optax
 from jax import lax
 
 import jaxcg
-from benchmarks.workloads import GTOL
+from jaxcg.lab import _rivals
+
+OURS = ("auto", "cg")
+OPTAX = "optax.lbfgs"
+TUNED_OPTAX = "optax.lbfgs, best memory"
+MEMORIES = (10, 30, 3, 100)  # the default first
+JAXOPT_SEARCHES = ("zoom", "hager-zhang", "backtracking")
+MOST_DENSE = 3000  # variables; beyond, one iteration of SciPy's BFGS takes seconds
 
 
-def _steep(g):
-    return jnp.max(jnp.abs(g)) > GTOL
+def _steep(g, gtol):
+    return jnp.max(jnp.abs(g)) > gtol
 
 
-def ours(fun, maxiter, method):
-    options = dict(method=method, gtol=GTOL, maxiter=maxiter)
-    return jax.jit(lambda x0, *args: jaxcg.minimize(fun, x0, args, **options).x)
+def ours(fun, gtol, method="auto", **limits):
+    minimize = functools.partial(jaxcg.minimize, fun, method=method, gtol=gtol, **limits)
+    return jax.jit(lambda x0, maxiter, *args: minimize(x0, args, maxiter=maxiter).x)
 
 
-def optax_loop(fun, maxiter, optimiser):
-    def solve(x0, *args):
-        f = lambda x: fun(x, *args)
+def rival(fun, gtol, name="optax:lbfgs", memory=None, **limits):
+    solve = _rivals.get(name, memory).solver(fun, gtol=gtol, **limits)
+    if name == "optax:lbfgs":
+        return jax.jit(lambda x0, maxiter, *args: solve(x0, *args, maxiter=maxiter).x)
+    return lambda x0, maxiter, *args: solve(x0, *args, maxiter=int(maxiter)).x
+
+
+def optimistix_solver(fun, gtol, name, **settings):
+    import equinox
+    import optimistix
+
+    solver = getattr(optimistix, name)(rtol=0.0, atol=0.0, **settings)
+    fn = lambda x, args: (fun(x, *args), None)
+
+    def solve(x0, maxiter, *args):
+        def going(carry):
+            _, state, trials = carry  # its steps are trials of the search, so it gets more of them
+            return (trials < 4 * maxiter) & (state.first_step | _steep(state.f_info.grad, gtol))
 
         def step(carry):
-            x, state = carry
-            value, g = optax.value_and_grad_from_state(f)(x, state=state)
-            update, state = optimiser.update(g, state, x, value=value, grad=g, value_fn=f)
-            return optax.apply_updates(x, update), state
+            x, state, trials = carry
+            x, state, _ = solver.step(fn, x, args, {}, equinox.combine(state, fixed), frozenset())
+            return x, equinox.filter(state, equinox.is_array), trials + 1
 
-        def going(carry):
-            count, g = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-            return (count == 0) | ((count < maxiter) & _steep(g))
-
-        return lax.while_loop(going, step, (x0, optimiser.init(x0)))[0]
+        state = solver.init(fn, x0, args, {}, jax.ShapeDtypeStruct((), x0.dtype), None, frozenset())
+        state, fixed = equinox.partition(state, equinox.is_array)
+        return lax.while_loop(going, step, (x0, state, 0))[0]
 
     return jax.jit(solve)
 
 
-def optimistix_solver(fun, maxiter, name, **settings):
-    import optimistix
+def torch_lbfgs(fun, gtol):
+    """For an objective that takes PyTorch's tensors as well as JAX's arrays."""
+    import torch
 
-    class OnGradient(getattr(optimistix, name)):
-        def terminate(self, fn, y, args, options, state, tags):
-            return ~state.first_step & ~_steep(state.f_info.grad), state.result
+    def solve(x0, maxiter, *args):
+        x, args = torch.from_dlpack(x0).clone().requires_grad_(), [*map(torch.from_dlpack, args)]
+        limits = dict(
+            max_iter=int(maxiter), max_eval=10**6, tolerance_grad=gtol, tolerance_change=0
+        )
+        optimiser = torch.optim.LBFGS([x], history_size=10, line_search_fn="strong_wolfe", **limits)
 
-    solver = OnGradient(rtol=0.0, atol=0.0, **settings)
-    # Its steps are trials of the search, so it gets more of them.
-    options = dict(max_steps=4 * maxiter, throw=False)
-    spread = lambda x, args: fun(x, *args)
-    return jax.jit(lambda x0, *args: optimistix.minimise(spread, solver, x0, args, **options).value)
+        def evaluate():
+            optimiser.zero_grad()
+            (f := fun(x, *args)).backward()
+            return f
+
+        optimiser.step(evaluate)
+        return jnp.from_dlpack(x.detach())
+
+    return solve
 
 
-def jaxopt_cg(fun, maxiter, search):
-    with warnings.catch_warnings(action="ignore"):
-        import jaxopt
+def jaxopt_cg(fun, gtol, search):
+    warnings.filterwarnings("ignore", "JAXopt is no longer maintained")
+    import jaxopt
 
     solver = jaxopt.NonlinearCG(fun, linesearch=search)
 
-    def solve(x0, *args):
-        going = lambda carry: (carry[1].iter_num < maxiter) & _steep(carry[1].grad)
+    def solve(x0, maxiter, *args):
+        going = lambda carry: (carry[1].iter_num < maxiter) & _steep(carry[1].grad, gtol)
         step = lambda carry: tuple(solver.update(*carry, *args))
         return lax.while_loop(going, step, (x0, solver.init_state(x0, *args)))[0]
 
     return jax.jit(solve)
 
 
-def scipy_solver(fun, maxiter, name, **options):
-    import scipy.optimize
+def variants(n):
+    """{solver: {variant: make}} for n variables. A solver's time is that of its best variant."""
 
-    both = jax.jit(jax.value_and_grad(fun))
+    def each(make, setting, values, **fixed):
+        return {value: functools.partial(make, **{setting: value}, **fixed) for value in values}
 
-    def on_host(x, *args):
-        f, g = both(x, *args)
-        return float(f), np.asarray(g)
+    def only(make, dense=False, **fixed):
+        return {} if dense and n > MOST_DENSE else {"": functools.partial(make, **fixed)}
 
-    options.update(gtol=GTOL, maxiter=maxiter)
-    call = functools.partial(scipy.optimize.minimize, jac=True, method=name, options=options)
-    return lambda x0, *args: call(on_host, np.asarray(x0), args).x
-
-
-def cg_descent(fun, maxiter, memory):
-    import pycgdescent
-
-    value, both = jax.jit(fun), jax.jit(jax.value_and_grad(fun))
-    options = pycgdescent.OptimizeOptions(memory=memory, maxit=maxiter, PrintLevel=0)
-
-    def solve(x0, *args):
-        def fill(g, x):
-            f, g[:] = both(x, *args)
-            return float(f)
-
-        def gradient(g, x):
-            fill(g, x)
-
-        f = lambda x: float(value(x, *args))
-        settings = dict(jac=gradient, funjac=fill, tol=GTOL, options=options)
-        return pycgdescent.minimize(f, np.array(x0), **settings).x
-
-    return solve
-
-
-def _variants(make, name, values, **fixed):
-    return {f"{value}": functools.partial(make, **{name: value}, **fixed) for value in values}
-
-
-JAXOPT_SEARCHES = ("zoom", "hager-zhang", "backtracking")
-# {solver: {variant: make}}. A solver's time is that of its best variant.
-SOLVERS = {
-    "auto": _variants(ours, "method", ["auto"]),
-    "cg": _variants(ours, "method", ["cg"]),
-    "optax.lbfgs": {"10": functools.partial(optax_loop, optimiser=optax.lbfgs())},
-    "optax.lbfgs, memory 3": {
-        "3": functools.partial(optax_loop, optimiser=optax.lbfgs(memory_size=3))
-    },
-    "Optimistix LBFGS": _variants(optimistix_solver, "name", ["LBFGS"]),
-    "Optimistix NonlinearCG": _variants(optimistix_solver, "name", ["NonlinearCG"]),
-    "jaxopt NonlinearCG": _variants(jaxopt_cg, "search", JAXOPT_SEARCHES),
-    "SciPy CG": _variants(scipy_solver, "name", ["CG"]),
-    "SciPy L-BFGS-B": _variants(scipy_solver, "name", ["L-BFGS-B"], ftol=0, maxfun=10**6),
-    "CG_DESCENT": _variants(cg_descent, "memory", [11, 0]),
-}
+    # More pairs than these would never fill, or would take hundreds of megabytes.
+    memories = [m for m in MEMORIES if m <= 10 or (m <= 5 * n and m * n <= 10**7)]
+    return {
+        "auto": only(ours),
+        "cg": only(ours, method="cg"),
+        OPTAX: only(rival),
+        TUNED_OPTAX: each(rival, "memory", memories[1:]),
+        "Optimistix LBFGS": each(optimistix_solver, "history_length", memories, name="LBFGS"),
+        "Optimistix BFGS": only(optimistix_solver, dense=True, name="BFGS"),
+        "Optimistix NonlinearCG": only(optimistix_solver, name="NonlinearCG"),
+        "jaxopt NonlinearCG": each(jaxopt_cg, "search", JAXOPT_SEARCHES),
+        "SciPy CG": only(rival, name="scipy:CG"),
+        "SciPy BFGS": only(rival, dense=True, name="scipy:BFGS"),
+        "SciPy L-BFGS-B": each(rival, "memory", memories, name="scipy:L-BFGS-B"),
+        "CG_DESCENT": each(rival, "memory", [11, 0, *memories[1:]], name="cg_descent"),
+    }

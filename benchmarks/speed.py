@@ -1,81 +1,118 @@
-"""Warm time to ‖g‖∞ ≤ 1e-6, and the time to compile, for every solver on every workload."""
+"""Every solver's time to a common accuracy in float64, and the default call's times in float32.
+
+The accuracy is ‖g‖∞ ≤ 1e-6. On a network it is the loss of optax.lbfgs after 500 iterations.
+"""
 
 import argparse
 import contextlib
-import functools
 import io
 import math
-import statistics
+import tempfile
 
 import jax
+import jax.numpy as jnp
+from jax.experimental.compilation_cache import compilation_cache
 
-from benchmarks.solvers import SOLVERS
-from benchmarks.timing import milliseconds, once, race, table
+from benchmarks import solvers
+from benchmarks.contest import CACHE_THRESHOLD, Entry, Time, contest
+from benchmarks.first import default_call
+from benchmarks.solvers import OPTAX, OURS, TUNED_OPTAX
+from benchmarks.timing import evaluations, milliseconds, once, race, summary, table
 from benchmarks.workloads import WORKLOADS
 
-OURS = ("auto", "cg")
+
+def measure_default(workload):
+    """A row on `minimize(f, x0)`, and optax.lbfgs, which is told the f at which to stop."""
+    workload = workload._replace(starts=workload.starts[:1])
+    first, result = once(call := default_call(workload))
+    warm = race({0: call}, seconds=0.2)[0]
+    start, eps = workload.fun(*workload.starts, *workload.args), jnp.finfo(result.fun.dtype).eps
+    rounding = eps * (100 * abs(result.fun) + abs(start))
+    peer = Entry(solvers.rival, workload.until(result.fun + rounding))
+    time = peer.time(max(1.0, 5 * warm))
+    ours = f"{first:.2f}", milliseconds(warm), evaluations(result), bool(result.success)
+    theirs = f"{peer.compile_seconds + (time.seconds if time.solved else 0):.2f}", time
+    return *ours, f"{result.fun:.6g}", *theirs, time.over(Time(warm, solved=True))
 
 
-def measure(workload, solvers):
-    """{solver: warm seconds}, which is inf unless it solves from every start."""
-    starts, args = jax.device_put((workload.starts, workload.args))
-    runs = {}
-    for solver in solvers:
-        for variant, make in SOLVERS[solver].items():
-            solve = make(workload.fun, workload.maxiter)
-            if all(workload.is_solved_at(solve(x0, *args)) for x0 in starts):
-                runs[solver, variant] = lambda solve=solve: [solve(x0, *args) for x0 in starts]
-    times = race(runs, seconds=1.0)
-    best = lambda solver: min((t for key, t in times.items() if key[0] == solver), default=math.inf)
-    return {solver: best(solver) for solver in solvers}
+def lead(name, times, peers):
+    """A row on how many times faster auto is."""
+    auto, best = times["auto"], min(peers & times.keys(), key=lambda peer: times[peer].seconds)
+    ratios = [times[s].over(auto) if s in times else "-" for s in ("cg", OPTAX, TUNED_OPTAX, best)]
+    return name, auto, *ratios, best
 
 
-def compile_times(workload, solvers, rounds=2):
-    """{solver: seconds to trace and compile}"""
+def report(times, variants, compiles, names):
+    def cell(workload, name):
+        variant = variants[workload].get(name, "")
+        return f"{times[workload].get(name, 'too large')}{f' ({variant})' * (variant != '')}"
 
-    def compile_afresh(solver):
-        jax.clear_caches()
-        [make] = SOLVERS[solver].values()
-        solve = make(functools.partial(workload.fun), workload.maxiter)
-        return once(lambda: solve.lower(workload.starts[0], *workload.args).compile())[0]
+    table(["warm, ms", *names], [[w, *(cell(w, name) for name in names)] for w in times])
+    print("\nBrackets give the best memory size or search. > marks a run cut off at that time.")
+    rows = [[w, *(f"{seconds:.2f}" for seconds in own.values())] for w, own in compiles.items()]
+    table(["a first call adds, s", *OURS, OPTAX], rows)
+    peers = set(names) - set(OURS)
+    header = [
+        "times auto's time",
+        "auto, ms",
+        "cg",
+        OPTAX,
+        TUNED_OPTAX,
+        "the best peer",
+        "which is",
+    ]
+    table(header, [lead(w, own, peers) for w, own in times.items()])
 
-    times = [[compile_afresh(solver) for solver in solvers] for _ in range(rounds)]
-    return dict(zip(solvers, map(min, zip(*times, strict=True)), strict=True))
-
-
-def speedup(warm, ours, peers):
-    """How many times faster than the best of `peers`, on the workloads that one solves."""
-    ratios = [min(times[peer] for peer in peers) / times[ours] for times in warm.values()]
-    ratios = [ratio for ratio in ratios if 0 < ratio < math.inf]
-    return f"{statistics.geometric_mean(ratios):.2f} on {len(ratios)}" if ratios else "-"
+    rows, solved = [], {w: own for w, own in times.items() if own["auto"].solved}
+    groups = {peer: {peer} for peer in (OPTAX, TUNED_OPTAX) if peer in peers}
+    for label, group in (groups | {"the best peer of each workload": peers}).items():
+        best = {w: min(own[p].seconds for p in group & own.keys()) for w, own in solved.items()}
+        ratios = {w: t / solved[w]["auto"].seconds for w, t in best.items() if t < math.inf}
+        slower = ", ".join(w for w, ratio in ratios.items() if ratio < 1) or "none"
+        rows.append([label, *summary(list(ratios.values())), len(ratios), slower])
+    table(["auto's lead over", "geometric mean", "median", "workloads", "auto is slower on"], rows)
+    unsolved = ", ".join(w for w in times if w not in solved) or "none"
+    print(f"\nA run that was cut off counts at that time. Workloads that auto fails: {unsolved}.")
 
 
 def main(argv=None):
+    others = [name for name in solvers.variants(1) if name not in (*OURS, OPTAX)]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
-    parser.add_argument("--peers", nargs="+", choices=SOLVERS, default=list(SOLVERS)[2:])
+    parser.add_argument(
+        "--peers", nargs="*", choices=[OPTAX, *others], default=others, help=f"{OPTAX} always runs"
+    )
+    parser.add_argument(
+        "--patience", type=float, default=2, help="a peer's limit, over the best time so far"
+    )
+    parser.add_argument(
+        "--default-call", nargs="*", choices=["float32", "float64"], default=["float32"]
+    )
+    parser.add_argument("--cache", help="a directory that keeps the peers' programs for later runs")
     options = parser.parse_args(argv)
-    solvers, warm, cold = [*OURS, *options.peers], {}, {}
-    compiled = [*OURS, "optax.lbfgs"]
-    for name in options.workloads:
-        workload = WORKLOADS[name]()
-        with contextlib.redirect_stdout(io.StringIO()):  # jaxopt prints each failed search
-            warm[name] = measure(workload, solvers)
-        cold[name] = compile_times(workload, compiled)
+    names = ["auto", OPTAX, "cg", *(peer for peer in options.peers if peer != OPTAX)]
+    print(f"\nA peer is cut off after {options.patience:g} times the best time so far.", flush=True)
+    times, variants, compiles = {}, {}, {}
+    # jaxopt prints each failed search.
+    with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(io.StringIO()):
+        jax.config.update(CACHE_THRESHOLD, math.inf)
+        jax.config.update("jax_compilation_cache_dir", options.cache or scratch)
+        compilation_cache.reset_cache()
+        for w in options.workloads:
+            workload = WORKLOADS[w]().on_device()
+            entrants = {name: solvers.variants(workload.n)[name] for name in names}
+            times[w], variants[w], compiles[w] = contest(workload, entrants, options.patience)
+            jax.clear_caches()
+        jax.config.update("jax_compilation_cache_dir", None)
+        compilation_cache.reset_cache()
+    report(times, variants, compiles, names)
 
-    cell = lambda seconds: milliseconds(seconds) if seconds < math.inf else "fails"
-    table(["warm, ms", *warm], [[s, *(cell(t[s]) for t in warm.values())] for s in solvers])
-    table(["compile, s", *cold], [[s, *(f"{t[s]:.2f}" for t in cold.values())] for s in compiled])
-    chained = {name: times for name, times in warm.items() if name.startswith("Rosenbrock")}
-    rows = [["auto", "all", "the best peer of each", speedup(warm, "auto", options.peers)]]
-    for ours, label, times, peer in (
-        ("auto", "all", warm, "optax.lbfgs"),
-        ("cg", "Rosenbrock", chained, "optax.lbfgs"),
-        ("cg", "Rosenbrock", chained, "SciPy CG"),
-    ):
-        if peer in options.peers:
-            rows.append([ours, label, peer, speedup(times, ours, [peer])])
-    table(["method", "workloads", "against", "times faster (geometric mean)"], rows)
+    for dtype in options.default_call:
+        header = ["first call, s", "warm, ms", "evaluations", "success", "f"]
+        header += [f"{OPTAX}: first call, s", "warm, ms, to that f", "× the default call"]
+        with jax.enable_x64(dtype == "float64"):
+            rows = ([w, *measure_default(WORKLOADS[w]().on_device())] for w in options.workloads)
+            table([f"the default call, {dtype}", *header], rows)
 
 
 if __name__ == "__main__":

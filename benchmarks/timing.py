@@ -1,5 +1,7 @@
 """Timing on a noisy machine: contestants take turns, and each keeps its best time."""
 
+import itertools
+import statistics
 import time
 
 import jax
@@ -23,12 +25,23 @@ def race(functions, seconds=1.0, rounds=7):
     return best
 
 
+def evaluations(result):
+    """With the Hessian-vector products, which the first release neither took nor counted."""
+    return int(result.nfev + getattr(result, "nhev", 0))
+
+
+def summary(ratios):
+    """The geometric mean and the median."""
+    means = (statistics.geometric_mean, statistics.median)
+    return [f"{mean(ratios):.2f}" if ratios else "-" for mean in means]
+
+
 def milliseconds(seconds):
     return f"{float(f'{seconds * 1e3:.3g}'):,g}"
 
 
 def table(header, rows):
-    """Print a Markdown table."""
+    """Print a Markdown table, each row as soon as it is known."""
     print()
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
