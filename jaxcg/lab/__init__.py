@@ -2,5 +2,6 @@
 
 from jaxcg.lab import plots, problems, profiles, results, suites
 from jaxcg.lab._compare import Comparison, compare
+from jaxcg.lab._selection import problem
 
-__all__ = ["Comparison", "compare", "plots", "problems", "profiles", "results", "suites"]
+__all__ = ["Comparison", "compare", "plots", "problem", "problems", "profiles", "results", "suites"]

@@ -7,26 +7,19 @@ import math
 import numbers
 import os
 import sys
-import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 import jaxcg
-from jaxcg.lab import _directory, _sharing, _specs, profiles, results, suites
-from jaxcg.lab import problems as collection
+from jaxcg.lab import _directory, _grid, _measuring, _selection, _sharing, _specs, profiles, results
 from jaxcg.lab._summary import summary
 from jaxcg.lab.results import Run
 from jaxcg.lab.suites import Instance, Suite
-from jaxcg.methods import Method
 
-# A run is repeated for this many seconds and the best time kept. The first calls after a
-# compilation are slow, which would count against whichever method comes first.
-_WATCH = 0.02
 # JAX keeps its own traces of every new shape, over 1 MB an instance, until its caches are cleared.
 _CLEAR_EVERY = 25
 
@@ -37,31 +30,35 @@ class Comparison:
 
     Attributes:
         suite: The instances and the stopping rule that were used.
-        runs: One `Run` for each instance and method, in that order.
+        runs: One `Run` for each instance, start and method, in that order.
     """
 
     suite: Suite
     runs: tuple[Run, ...]
 
     def profile(self, cost: str = "evaluations") -> profiles.Profile:
-        """The performance profile by "iterations", "evaluations" or "seconds"."""
+        """The performance profile by one of `profiles.COSTS`."""
         return profiles.compute(self.runs, cost)
 
     def __repr__(self) -> str:
         suite = self.suite
         rule = f"gradient {suite.norm:g}-norm <= {suite.gtol:g} within {suite.maxiter} iterations"
-        table = summary(self.runs, [self.profile(cost) for cost in profiles.COSTS])
-        return f"{suite.name}: {rule}\n\n{table}"
+        if suite.budget is not None:
+            rule += f" and a cost of {suite.budget}"
+        return f"{suite.name}: {rule}\n\n{summary(_grid.arrange(self.runs))}"
 
 
 def compare(
-    suite: str | Suite,
+    suite: Any,
     methods: str | Iterable[Any] | Mapping[str, Any] | None = None,
     *,
     out: str | os.PathLike[str] | None = None,
     problems: str | Iterable[str] | None = None,
+    n: int | Iterable[int] | str | None = None,
     max_n: int | None = None,
+    starts: int = 1,
     gtol: float | None = None,
+    norm: float | None = None,
     maxiter: int | None = None,
     own_search: bool = False,
     progress: bool = True,
@@ -72,14 +69,18 @@ def compare(
     functions compile again after a long comparison.
 
     Args:
-        suite: "liu", "salihu", "sellami", or a `Suite`.
-        methods: Specs such as "ndcg(lam=0.3)" or "my_rules.py:beta", β functions and `Method`s: a
-            list, a dict from labels, or one comma-separated string. None is the paper's own.
+        suite: "liu", "salihu", "sellami", "cutest", "all" or a `Suite`. Or problems: names in the
+            collection, objectives marked with `problem` and files of such, alone or in a list.
+        methods: Specs such as "ndcg(lam=0.3)", "my_rules.py:beta" or "scipy:CG", β functions and
+            `Method`s: a list, a dict from labels, or one comma-separated string. None is the
+            paper's own, or else auto and cg.
         out: A directory for results.csv and the profiles. Each row is written as it finishes, and
             rows that are already there are not run again.
         problems: Keep only the instances of these problems.
+        n: The sizes at which to run each problem. One that has a single size keeps it.
         max_n: Keep only the instances up to this size.
-        gtol, maxiter: In place of the paper's.
+        starts: How many: the standard start, and then seeded perturbations of it.
+        gtol, norm, maxiter: In place of the suite's stopping rule.
         own_search: Leave each named method its own search and restart. Otherwise a name that
             stands for a direction rule, or a β function, takes those of the suite's paper.
         progress: Whether to show the runs done.
@@ -88,31 +89,39 @@ def compare(
         ValueError: A setting is wrong, or `out` holds another experiment. A run that raises is
             only a warning, and a failed row with no status.
     """
-    suite = suite if isinstance(suite, Suite) else suites.get(suite)
-    suite = _with_limits(_narrowed(suite, problems, max_n), gtol, maxiter)
     directory = None if out is None else Path(out)
     with jax.enable_x64(True):
-        paper = None if own_search else jaxcg.methods.get(suite.method)
+        suite = _with_rule(_selection.select(suite, problems, n, max_n), gtol, norm, maxiter)
+        start_numbers = _selection.start_numbers(starts)
+        paper = None if own_search or suite._own_search else jaxcg.methods.get(suite.method)
         labelled = _labelled(suite.methods if methods is None else methods)
         built = {label: _specs.build(given, paper) for label, given in labelled.items()}
-        merged = _sharing.shared(built)
+        ours = {k: method for k, method in built.items() if isinstance(method, jaxcg.Method)}
+        merged = {**built, **_sharing.shared(ours)}
+        _selection.check(suite)
         earlier = [] if directory is None else _directory.claim(directory, suite, built)
-        done = {(run.problem, run.n, run.method): run for run in earlier}
-        wanted = [(i.problem, i.n, label) for i in suite.instances for label in built]
-        with _bar(progress, sum(key in done for key in wanted), len(wanted)) as advance:
+        done = {_key(run): run for run in earlier}
+        wanted = {
+            i: [
+                Run(i.problem, i.n, label, False, start=k) for k in start_numbers for label in built
+            ]
+            for i in suite.instances
+        }
+        keys = [_key(run) for runs in wanted.values() for run in runs]
+        with _bar(progress, sum(key in done for key in keys), len(keys)) as advance:
             started = 0
-            for instance in suite.instances:
-                todo = {k: m for k, m in merged.items() if (*instance[1:], k) not in done}
+            for instance, runs in wanted.items():
+                todo = [run for run in runs if _key(run) not in done]
                 started += bool(todo)
                 if todo and started % _CLEAR_EVERY == 0:
                     jax.clear_caches()
-                for run in _runs(suite, instance, todo):
+                for run in _measured(suite, instance, merged, todo):
                     if directory is not None:
                         results.append(directory / _directory.RESULTS, run)
-                    done[run.problem, run.n, run.method] = run
+                    done[_key(run)] = run
                     advance(run)
 
-    comparison = Comparison(suite, tuple(done[key] for key in wanted))
+    comparison = Comparison(suite, tuple(done[key] for key in keys))
     if directory is not None:
         try:
             _directory.draw(directory, [comparison.profile(cost) for cost in profiles.COSTS])
@@ -121,32 +130,21 @@ def compare(
     return comparison
 
 
-def _narrowed(suite: Suite, problems: str | Iterable[str] | None, max_n: int | None) -> Suite:
-    instances = suite.instances
-    if problems is not None:
-        names = _specs.split(problems) if isinstance(problems, str) else problems
-        chosen = {name.lower() for name in names}
-        present = dict.fromkeys(instance.problem for instance in instances)
-        if absent := sorted(chosen - present.keys()):
-            raise ValueError(
-                f"{suite.name} has no problem {', '.join(absent)}. It has {', '.join(present)}."
-            )
-        instances = tuple(i for i in instances if i.problem in chosen)
-    if max_n is not None:
-        instances = tuple(i for i in instances if i.n <= max_n)
-    if not instances:
-        raise ValueError(f"No instance of {suite.name} is left. Raise max_n or name more problems.")
-    return dataclasses.replace(suite, instances=instances)
+def _key(run: Run) -> tuple[Any, ...]:
+    return *_grid.key(run), run.method
 
 
-def _with_limits(suite: Suite, gtol: Any, maxiter: Any) -> Suite:
+def _with_rule(suite: Suite, gtol: Any, norm: Any, maxiter: Any) -> Suite:
     gtol = suite.gtol if gtol is None else gtol
+    norm = suite.norm if norm is None else norm
     maxiter = suite.maxiter if maxiter is None else maxiter
     if not (isinstance(gtol, numbers.Real) and 0 <= float(gtol) < math.inf):
         raise ValueError(f"gtol must be a finite number, at least 0, not {gtol!r}.")
+    if not (isinstance(norm, numbers.Real) and float(norm) >= 1):
+        raise ValueError(f"norm must be a number of at least 1, such as 2 or inf, not {norm!r}.")
     if not (isinstance(maxiter, numbers.Integral) and int(maxiter) >= 0):
         raise ValueError(f"maxiter must be a whole number, at least 0, not {maxiter!r}.")
-    return dataclasses.replace(suite, gtol=float(gtol), maxiter=int(maxiter))
+    return dataclasses.replace(suite, gtol=float(gtol), norm=float(norm), maxiter=int(maxiter))
 
 
 def _labelled(methods: Any) -> dict[str, Any]:
@@ -161,9 +159,7 @@ def _labelled(methods: Any) -> dict[str, Any]:
     if not labels:
         raise ValueError("There are no methods to compare. Name some, as in mprp,hz+.")
     for label in labels:
-        if not (
-            isinstance(label, str) and label and label == label.strip() and label.isprintable()
-        ):
+        if not _specs.is_label(label):
             raise ValueError(f"A label must be one line with no space at its ends, not {label!r}.")
         if labels.count(label) > 1:
             raise ValueError(f"{label} is among the methods twice. Remove one.")
@@ -179,43 +175,23 @@ def _label(method: Any) -> str:
     return name
 
 
-def _runs(suite: Suite, instance: Instance, methods: Mapping[str, Method]) -> Iterator[Run]:
-    """The methods' rows for one instance."""
-    fun = None
-    for label, method in methods.items():
+def _measured(
+    suite: Suite, instance: Instance, methods: Mapping[str, Any], runs: Sequence[Run]
+) -> Iterator[Run]:
+    """These runs of one instance, filled in."""
+    if not runs:
+        return
+    problem = suite.load(instance)
+    # The solver keeps a program while its objective lives, and this copy dies on return.
+    fun = functools.partial(problem.fun)
+    measurers = {label: _measuring.measurer(suite, fun, methods[label]) for label in methods}
+    for run in runs:
         try:
-            problem = collection.get(instance.problem, instance.n)
-            # The solver keeps a program while its objective lives, and this copy dies on return.
-            fun = fun or functools.partial(problem.fun)
-            options: dict[str, Any] = dict(method=method, gtol=suite.gtol, norm=suite.norm)
-            solve = functools.partial(jaxcg.minimize, fun, problem.x0, **options)
-            run = _measured(solve, suite, Run(instance.problem, instance.n, label, False))
+            run = measurers[run.method](_selection.start(problem.x0, int(run.start)), run)
         except Exception as error:
-            run = Run(instance.problem, instance.n, label, False)
-            where = f"{label} on {instance.problem} (n = {instance.n})"
+            where = f"{run.method} on {instance.problem} (n = {instance.n})"
             warnings.warn(f"{where} raised {type(error).__name__}: {error}", stacklevel=3)
         yield run
-
-
-def _measured(solve: Callable[..., jaxcg.Result], suite: Suite, run: Run) -> Run:
-    jax.block_until_ready(solve(maxiter=0))  # maxiter is traced, so this only compiles
-    times: list[float] = []
-    while sum(times) < _WATCH:
-        start = time.perf_counter()
-        result = jax.block_until_ready(solve(maxiter=suite.maxiter))
-        times.append(time.perf_counter() - start)
-    result = jax.device_get(result)
-    with np.errstate(all="ignore"):
-        grad_norm = float(np.linalg.norm(result.jac, suite.norm))
-    counts: dict[str, Any] = {k: int(getattr(result, k)) for k in ("status", "nit", "nfev", "njev")}
-    return dataclasses.replace(
-        run,
-        success=bool(result.success),
-        fun=float(result.fun),
-        grad_norm=grad_norm,
-        seconds=min(times),
-        **counts,
-    )
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""How experiment.json describes a method, so that a resumed run can tell that it is the same.
+"""How experiment.json describes methods and problems, so that a resumed run knows them again.
 
 A part of jaxcg is known by its class's name and its settings, a user's direction rule by what it
 computes, and any other part of a user's by its code. This is a stored format: change nothing that
@@ -17,6 +17,8 @@ import jax
 import numpy as np
 
 from jaxcg.directions import Products
+from jaxcg.lab import _selection
+from jaxcg.lab.problems import Problem
 
 _PROBES = 256
 _DIGITS = 8  # few enough that another machine's rounding does not show
@@ -59,6 +61,14 @@ def matches(recorded: Any, part: Any, field: str = "") -> bool:
         else at_default(part, f)
         for f in dataclasses.fields(part)
     )
+
+
+def describe_problem(problem: Problem) -> str:
+    """A user's problem at one size, by its start and by its values at two points near that."""
+    near = [_selection.start(problem.x0, number) for number in (1, 2)]
+    weights = np.linspace(1, 2, problem.x0.size)  # one number for x0, which may have millions
+    objective = jax.jit(functools.partial(problem.fun))
+    return digest(weights @ np.ravel(np.asarray(near[0])), *map(objective, near))
 
 
 def is_ours(part: Any) -> bool:

@@ -6,16 +6,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxcg.lab import _description, _description_v1, plots, profiles, results
+from jaxcg.lab import _description, _description_v1, _grid, _selection, plots, profiles, results
 from jaxcg.lab.results import Run
 from jaxcg.lab.suites import Suite
-from jaxcg.methods import Method
 
 RESULTS = "results.csv"
 _RECORD = "experiment.json"
+_VERSION = 2
+FORMATS = ("png", "pdf", "svg")
 
 
-def claim(directory: Path, suite: Suite, methods: Mapping[str, Method]) -> list[Run]:
+def claim(directory: Path, suite: Suite, methods: Mapping[str, Any]) -> list[Run]:
     """Record the experiment in `directory`, and return the rows that are there already.
 
     Raises:
@@ -25,24 +26,27 @@ def claim(directory: Path, suite: Suite, methods: Mapping[str, Method]) -> list[
         raise ValueError(f"{directory} is a file. Name a directory for the results.")
     done = results.resume(directory / RESULTS)
     rule = dict(suite=suite.name, gtol=suite.gtol, norm=str(float(suite.norm)))
-    record: dict[str, Any] = {**rule, "maxiter": suite.maxiter, "methods": {}}
+    rule.update(maxiter=suite.maxiter, budget=suite.budget)
     described = {label: _description.describe(method) for label, method in methods.items()}
+    problems = {
+        _instance(i.problem, i.n): _description.describe_problem(suite.load(i))
+        if _selection.is_users(suite, i)
+        else None
+        for i in suite.instances
+    }
+    old: dict[str, Any] = {"methods": {}, "problems": {}}
     if done:
         old = _read(directory)
-        for key in record:
-            if key != "methods" and old.get(key) != record[key]:
+        for key, value in rule.items():
+            if old.get(key) != value:
                 raise ValueError(
-                    f"{directory} holds a run with {key} {old.get(key)}, not {record[key]}. "
+                    f"{directory} holds a run with {key} {old.get(key)}, not {value}. "
                     "Choose another directory."
                 )
-        for label in {run.method for run in done} & described.keys():
-            if not _is_same(old["methods"].get(label), methods[label]):
-                raise ValueError(
-                    f"{directory} holds rows of {label} with another formula or search. Choose "
-                    f"another directory, or delete those rows from {RESULTS}."
-                )
-        record["methods"] = old["methods"]
-    record["methods"] |= described
+        _check_rows(directory, done, old, methods, problems)
+    problems = {key: value for key, value in (old["problems"] | problems).items() if value}
+    record = {"format_version": _VERSION, **rule, "methods": old["methods"] | described}
+    record["problems"] = problems
 
     directory.mkdir(parents=True, exist_ok=True)
     draft = directory / f".{_RECORD}.{os.getpid()}.tmp"
@@ -57,12 +61,40 @@ def claim(directory: Path, suite: Suite, methods: Mapping[str, Method]) -> list[
 def _read(directory: Path) -> dict[str, Any]:
     try:
         record = json.loads((directory / _RECORD).read_text(encoding="utf-8"))
-        return {**record, "methods": dict(record["methods"])}
+        record = {**record, "methods": dict(record["methods"])}
+        record["problems"] = dict(record.get("problems", {}))
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         raise ValueError(
             f"{directory} has a {RESULTS} but no readable {_RECORD}, so the settings of its rows "
             "are unknown. Choose another directory; `jaxcg profile` can join the two files."
         ) from None
+    if record.get("format_version", 1) not in range(1, _VERSION + 1):
+        raise ValueError(f"{directory} was written by a newer release. Upgrade jaxcg.")
+    return record
+
+
+def _instance(problem: str, n: int | None) -> str:
+    return f"{problem.casefold()} {n}"
+
+
+def _check_rows(
+    directory: Path,
+    done: Sequence[Run],
+    old: Mapping[str, Any],
+    methods: Mapping[str, Any],
+    problems: Mapping[str, str | None],
+) -> None:
+    fix = f"Choose another directory, or delete those rows from {RESULTS}."
+    for label in {run.method for run in done} & methods.keys():
+        if not _is_same(old["methods"].get(label), methods[label]):
+            raise ValueError(
+                f"{directory} holds rows of {label} with another formula or search. {fix}"
+            )
+    for run in done:
+        key = _instance(run.problem, run.n)
+        if key in problems and old["problems"].get(key) != problems[key]:
+            name = _grid.describe((run.problem, run.n))
+            raise ValueError(f"{directory} holds rows of {name} with another f or x0. {fix}")
 
 
 def _is_same(recorded: Any, method: Any) -> bool:
@@ -71,16 +103,23 @@ def _is_same(recorded: Any, method: Any) -> bool:
     return _description.matches(recorded, method)
 
 
-def draw(directory: Path, drawn: Sequence[profiles.Profile]) -> list[Path]:
-    """Save each profile as profile-COST.png. It opens no window and leaves pyplot alone."""
+def draw(
+    directory: Path,
+    drawn: Sequence[profiles.Profile],
+    form: str = "png",
+    max_tau: float | None = None,
+) -> list[Path]:
+    """Save each profile as profile-COST.FORM. It opens no window and leaves pyplot alone."""
     try:
+        from matplotlib import rc_context
         from matplotlib.figure import Figure
     except ImportError as error:
         raise ImportError("Drawing profiles needs matplotlib: pip install matplotlib") from error
-    directory.mkdir(parents=True, exist_ok=True)
-    paths = [directory / f"profile-{profile.cost}.png" for profile in drawn]
+    paths = [directory / f"profile-{profile.cost}.{form}" for profile in drawn]
     for profile, path in zip(drawn, paths, strict=True):
-        figure = Figure(layout="constrained")
-        plots.performance_profile(profile, figure.subplots())
-        figure.savefig(path, dpi=120)
+        figure = Figure(layout="constrained", figsize=plots._size(profile.methods))
+        plots.performance_profile(profile, figure.subplots(), max_tau=max_tau)
+        directory.mkdir(parents=True, exist_ok=True)
+        with rc_context({"pdf.fonttype": 42}):  # publishers refuse the default, Type 3
+            figure.savefig(path, dpi=300)
     return paths

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxcg import steps
 from jaxcg.directions import Products
+from jaxcg.lab import _specs
 from jaxcg.methods import Method
 
 
@@ -42,8 +43,7 @@ def formula(label: str, method: Method) -> Any:
         traced = jax.make_jaxpr(functools.partial(_terms, method.direction))(p)
     except Exception as error:
         raise ValueError(
-            f"The direction of {label} raised {type(error).__name__}: "
-            f"{str(error).partition(chr(10))[0].rstrip('.')}. Write it with jax.numpy and "
+            f"The direction of {label} raised {_specs.brief(error)}. Write it with jax.numpy and "
             f"jnp.where, from p.{', p.'.join(fields)}."
         ) from error
     if len(traced.out_avals) not in (1, 2) or any(term.shape for term in traced.out_avals):

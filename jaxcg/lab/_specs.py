@@ -1,4 +1,4 @@
-"""Methods written as text: `hz+`, `ndcg(lam=0.3)`, `my_rules.py:beta`. Nothing is evaluated."""
+"""Methods written as text: `ndcg(lam=0.3)`, `rules.py:beta`, `scipy:CG`. Nothing is evaluated."""
 
 import contextlib
 import dataclasses
@@ -6,19 +6,24 @@ import importlib.util
 import inspect
 import re
 import sys
+import types
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxcg import methods
+from jaxcg.lab import _rivals
 from jaxcg.methods import Method
 
 # These are defined by their step, so they keep it under a suite.
 _OWN_STEP = ("auto", "cg", "chen-chen", "sun-zhang", "shi-shen")
 _NAME = r"[A-Za-z_][\w+-]*"
-_SPEC = re.compile(rf"(?:(?P<file>.+\.py):)?(?P<name>{_NAME})\s*(?:\((?P<settings>[^()]*)\))?")
+_SPEC = re.compile(
+    rf"(?:(?P<file>.+\.py):)?(?P<name>(?:\w+:)?{_NAME})\s*(?:\((?P<settings>[^()]*)\))?"
+)
+_SEARCH_SETTINGS = ("sigma", "delta")
 _WORDS = {"none": None, "true": True, "false": False}
-_EXAMPLES = "hz+, ndcg(lam=0.3) or my_rules.py:beta"
+_EXAMPLES = "hz+, ndcg(lam=0.3), my_rules.py:beta or scipy:CG"
 
 
 class Spec(NamedTuple):
@@ -40,6 +45,17 @@ def split(text: str) -> list[str]:
     return [item for item in items if item]
 
 
+def is_label(name: Any) -> bool:
+    """Whether a results file can hold this name as it is."""
+    return isinstance(name, str) and name != "" and name == name.strip() and name.isprintable()
+
+
+def brief(error: Exception) -> str:
+    """An error in a user's code, on one line."""
+    first_line = str(error).partition("\n")[0]
+    return f"{type(error).__name__}: {first_line.rstrip('.')}"
+
+
 def parse(text: str) -> Spec:
     match = _SPEC.fullmatch(text.strip())
     if not match:
@@ -59,7 +75,7 @@ def parse(text: str) -> Spec:
             )
     name = match["name"]
     if not match["file"]:
-        name = name.lower().replace("_plus", "+").replace("_", "-")
+        name = _rivals.spelling(name) or name.lower().replace("_plus", "+").replace("_", "-")
     return Spec(match["file"], name, tuple(args), kwargs)
 
 
@@ -73,27 +89,53 @@ def _value(word: str, text: str) -> Any:
     return _WORDS.get(word.lower(), word)
 
 
-def build(given: Any, paper: Method | None = None) -> Method:
-    """The method that a spec, a β function or a `Method` stands for.
+def build(given: Any, paper: Method | None = None) -> Method | _rivals.Rival:
+    """The method or the rival that a spec, a β function or a `Method` stands for.
 
     With `paper`, whatever only names a direction takes that method's search and restart.
     """
+    search: dict[str, Any] = {}
     if isinstance(given, str):
         spec = parse(given)
         if not spec.file:
-            return _named(spec, paper)
-        given = _call(_load(spec.file, spec.name), spec)
+            is_rival = ":" in spec.name or _rivals.spelling(spec.name)
+            return _rival(spec) if is_rival else _named(spec, paper)
+        given = _defined(spec.file, spec.name)
+        search = _for_the_search(given, spec.kwargs)
+        own = {key: value for key, value in spec.kwargs.items() if key not in search}
+        given = _call(given, spec._replace(kwargs=own))
     elif callable(given):
         given = _call(given, Spec(None, getattr(given, "__name__", "The function"), (), {}))
     if isinstance(given, Method):
+        if search:
+            raise ValueError(
+                f"{spec}: {spec.name} makes a Method, which has its own search. Give the function "
+                f"a parameter {next(iter(search))}."
+            )
         return given
     if not callable(given):
         raise TypeError(
             "A method must be a name, a Method, a function of the inner products p, or a "
             f"function that returns one of the last two; got {given!r}."
         )
-    # A classical method has the default search and restart.
-    return dataclasses.replace(paper or methods.prp(), direction=given)
+    base = paper or methods.prp()  # a classical method has the default search and restart
+    return dataclasses.replace(base, direction=given, step=dataclasses.replace(base.step, **search))
+
+
+def _for_the_search(function: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    """The search's settings among these. A function's own parameter of that name comes first."""
+    if not callable(function):
+        return {}
+    parameters = inspect.signature(function).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return {}
+    return {k: v for k, v in settings.items() if k in _SEARCH_SETTINGS and k not in parameters}
+
+
+def _rival(spec: Spec) -> _rivals.Rival:
+    if len(spec.args) + len(spec.kwargs) > 1 or spec.kwargs.keys() - {"memory"}:
+        raise ValueError(f"{spec}: a rival's only setting is memory. It keeps its own search.")
+    return _rivals.get(spec.name, *spec.args, **spec.kwargs)
 
 
 def _named(spec: Spec, paper: Method | None) -> Method:
@@ -111,7 +153,8 @@ def _named(spec: Spec, paper: Method | None) -> Method:
     return dataclasses.replace(method, step=step, restart=paper.restart)
 
 
-def _load(file: str, name: str) -> Any:
+def load(file: str) -> types.ModuleType:
+    """Run a user's file."""
     path = Path(file).expanduser()
     found = importlib.util.spec_from_file_location(f"_jaxcg_rules_{path.stem}", path)
     if not path.is_file() or found is None or found.loader is None:
@@ -126,6 +169,11 @@ def _load(file: str, name: str) -> Any:
         raise ValueError(f"Importing {file} raised {type(error).__name__}: {error}") from error
     finally:
         sys.path.remove(folder)
+    return module
+
+
+def _defined(file: str, name: str) -> Any:
+    module = load(file)
     if not hasattr(module, name):
         usable = lambda value: callable(value) or isinstance(value, Method)
         names = [k for k, v in vars(module).items() if usable(v) and not k.startswith("_")]

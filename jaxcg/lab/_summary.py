@@ -4,34 +4,31 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxcg.lab import profiles
+from jaxcg.lab import _grid, _tables, profiles
 from jaxcg.lab.results import Run
 
 _MEANS = {"nit": ".1f", "nfev": ".1f", "njev": ".1f", "seconds": ".2e"}
 
 
-def summary(runs: Sequence[Run], shown: Sequence[profiles.Profile]) -> str:
-    """A line for each method: what it solved, its typical costs, and its wins in each profile."""
-    latest = {((run.problem, run.n), run.method): run for run in runs}
-    methods, instances = shown[0].methods, shown[0].instances
-    solved = np.isfinite(shown[0].ratios)
-    common = [instance for instance, row in zip(instances, solved, strict=True) if row.all()]
+def summary(grid: _grid.Grid, costs: Sequence[str] = _grid.MAIN_COSTS) -> str:
+    """A line for each method: what it solved, its typical costs, and its wins by each cost."""
+    wins = [profiles._from_grid(grid, cost).fraction(1) for cost in costs]
+    solved = np.array([[run is not None and run.success for run in row] for row in grid.runs])
+    common = [row for row, by in zip(grid.runs, solved, strict=True) if by.all()]
 
-    rows = [["method", "solved", *_MEANS, *(f"best {profile.cost}" for profile in shown)]]
-    for i, method in enumerate(methods):
-        means = [
-            _mean([getattr(latest[instance, method], column) for instance in common], column)
-            for column in _MEANS
-        ]
-        wins = [f"{profile.fraction(1)[i]:.0%}" for profile in shown]
-        rows.append([method, f"{solved[:, i].sum()}/{len(instances)}", *means, *wins])
+    rows = [["method", "solved", *_MEANS, *(f"best {cost}" for cost in costs), "restarted"]]
+    for i, method in enumerate(grid.methods):
+        means = [_mean([getattr(row[i], column) for row in common], column) for column in _MEANS]
+        shares = [*(f"{won[i]:.0%}" for won in wins), _restarted(row[i] for row in grid.runs)]
+        rows.append([method, f"{solved[:, i].sum()}/{len(solved)}", *means, *shares])
     notes = [
         f"nit to seconds: geometric means over the {len(common)} solved by every method.",
         "best: the share of instances on which none was cheaper.",
+        "restarted: the share of all its iterations that ended in a restart.",
     ]
-    if shown[0].left_out:
-        notes.append(f"Left out, since some method has no run of them: {len(shown[0].left_out)}.")
-    return "\n".join([table(rows), "", *notes])
+    if all(row[-1] == "-" for row in rows[1:]):
+        rows, notes = [row[:-1] for row in rows], notes[:-1]
+    return "\n".join([_tables.aligned(rows), "", *notes])
 
 
 def _mean(values: list[float | None], column: str) -> str:
@@ -42,9 +39,11 @@ def _mean(values: list[float | None], column: str) -> str:
     return format(np.exp(logs.mean()), _MEANS[column])
 
 
-def table(rows: Iterable[Sequence[str]], *, numeric: bool = True) -> str:
-    """Aligned columns. If they are `numeric`, all but the first are set to the right."""
-    rows = list(rows)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pad = lambda i, cell: (cell.rjust if numeric and i else cell.ljust)(widths[i])
-    return "\n".join("  ".join(pad(i, cell) for i, cell in enumerate(row)).rstrip() for row in rows)
+def _restarted(runs: Iterable[Run | None]) -> str:
+    counts = [
+        (run.restarts, run.nit) for run in runs if run and run.restarts is not None and run.nit
+    ]
+    if not counts:
+        return "-"
+    restarts, iterations = np.sum(counts, axis=0)
+    return f"{restarts / iterations:.0%}"

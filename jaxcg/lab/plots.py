@@ -3,7 +3,9 @@
 Each draws on `ax`, or on a new figure, and returns the axes.
 """
 
-from collections.abc import Callable, Mapping
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -22,23 +24,43 @@ __all__ = ["convergence", "heat_map", "path", "performance_profile"]
 # counts are coprime, so 35 lines differ.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_MARKERS = "os^Dv<>PX*h"
+_MARKS_A_LINE = 6
+# A figure is a journal's text width at most. The legend's letters and lines take about this much.
+_WIDTH, _HEIGHT, _LETTER, _HANDLE, _ROW = 5.5, 3.7, 0.075, 0.75, 0.21  # inches
 _COUNTS = {"nit": "iterations", "nfev": "evaluations", "njev": "gradients"}
 
 
-def performance_profile(profile: Profile, ax: "Axes | None" = None) -> "Axes":
+def performance_profile(
+    profile: Profile, ax: "Axes | None" = None, *, max_tau: float | None = None
+) -> "Axes":
     """Draw a Dolan-Moré profile.
 
     A line starts at the method's share of wins and ends at the share it solved.
+
+    Args:
+        max_tau: Where the axis ends. The default is just past the largest ratio.
     """
-    ax = _new_axes() if ax is None else ax
+    if max_tau is not None and not 1 < max_tau < np.inf:
+        raise ValueError(f"The limit on τ must be a finite number above 1, not {max_tau!r}.")
+    ax = _new_axes(profile.methods) if ax is None else ax
     finite = profile.ratios[np.isfinite(profile.ratios)]
     # Run on past the last step, so that each line's final level shows.
-    right = max(2.0, finite.max(initial=1.0) ** 1.08)
-    taus = np.unique([1.0, *finite, right])
+    right = max_tau or max(2.0, finite.max(initial=1.0) ** 1.08)
+    taus = np.unique([1.0, *finite[finite < right], right])
     lines = []
     for i, shares in enumerate(profile.fraction(taus).T):
-        lines += ax.step(taus, shares, where="post", label=profile.methods[i], **_style(i))
+        style = {**_style(i), **_marker(i), "markevery": []}
+        lines += ax.step(taus, shares, where="post", label=profile.methods[i], **style)
+        # Each line has its marks at other τ, so that lines which coincide both show.
+        at = right ** (
+            (np.arange(_MARKS_A_LINE) + (i + 0.5) / len(profile.methods)) / _MARKS_A_LINE
+        )
+        hollow: dict[str, Any] = dict(facecolors="white", edgecolors=style["color"], zorder=3)
+        ax.scatter(at, profile.fraction(at)[:, i], s=25, marker=style["marker"], **hollow)
     ax.set_xscale("log", base=2)
+    if right < 4:  # powers of two would give one tick or two
+        ax.set_xticks([tau for tau in (1, 1.1, 1.25, 1.5, 2, 3) if tau <= right])
     ax.xaxis.set_major_formatter("{x:g}")
     count = len(profile.instances)
     ax.set(
@@ -49,7 +71,7 @@ def performance_profile(profile: Profile, ax: "Axes | None" = None) -> "Axes":
         title=f"{profile.cost.capitalize()}, {count} instance{'' if count == 1 else 's'}",
     )
     ax.grid(alpha=0.3)
-    ax.legend(lines, profile.methods, loc="lower right", handlelength=3)
+    _legend(ax, lines, profile.methods)
     return ax
 
 
@@ -71,17 +93,17 @@ def convergence(
         history = jax.device_get(result.history)
         values = history.grad_norm if minimum is None else history.fun - minimum
         curves[label] = values[: int(result.nit)]
-    ax = _new_axes() if ax is None else ax
+    ax = _new_axes(list(curves)) if ax is None else ax
     for i, (label, values) in enumerate(curves.items()):
         shown = np.where(values > 0, values, np.nan)
-        dot: dict[str, Any] = {"marker": "o", "markevery": slice(-1, None), "markersize": 4}
+        dot: dict[str, Any] = {**_marker(i), "markevery": slice(-1, None)}
         ax.plot(np.arange(1, values.size + 1), shown, label=label, **_style(i), **dot)
     ylabel = "gradient norm" if minimum is None else "f − minimum"
     ax.set(yscale="log", xlabel="iteration", ylabel=ylabel)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     ax.grid(alpha=0.3)
     if any(curves):
-        ax.legend(handlelength=3)
+        _legend(ax, *_labelled_lines(ax))
     return ax
 
 
@@ -156,19 +178,19 @@ def path(
     mesh = np.stack(np.meshgrid(*np.linspace(low - margin, high + margin, 200).T), axis=-1)
     values = np.ma.masked_invalid(np.asarray(jax.jit(jax.vmap(jax.vmap(fun)))(mesh)))
 
-    ax = _new_axes() if ax is None else ax
+    ax = _new_axes(list(paths)) if ax is None else ax
     if values.count():
         # Quantiles put lines in the valley, whatever the range of f.
         levels = np.unique(np.quantile(values.compressed(), np.linspace(0.06, 0.97, 12) ** 2))
         ax.contour(mesh[..., 0], mesh[..., 1], values, levels, colors="0.7", linewidths=0.7)
     for i, (label, xs) in enumerate(paths.items()):
-        style: dict[str, Any] = {**_style(i), "linewidth": 1.2}
-        ax.plot(*xs.T, marker="o", markersize=3, label=label, **style)
+        style: dict[str, Any] = {**_style(i), **_marker(i), "linewidth": 1.2, "markersize": 3.5}
+        ax.plot(*xs.T, label=label, **style)
         ax.plot(*xs[0], "s", color=style["color"])
         ax.plot(*xs[-1], "*", color=style["color"], markersize=13)
     ax.set(xlabel="x[0]", ylabel="x[1]")
     if any(paths):
-        ax.legend(handlelength=3)
+        _legend(ax, *_labelled_lines(ax))
     return ax
 
 
@@ -180,12 +202,57 @@ def _by_label(given: Any) -> Mapping[str, Any]:
 
 def _style(i: int) -> dict[str, Any]:
     colour, dashes = _COLOURS[i % len(_COLOURS)], _DASHES[i % len(_DASHES)]
-    return {"color": colour, "linestyle": dashes, "linewidth": 1.8}
+    return {"color": colour, "linestyle": dashes, "linewidth": 1.5}
 
 
-def _new_axes() -> "Axes":
+def _marker(i: int) -> dict[str, Any]:
+    return {"marker": _MARKERS[i % len(_MARKERS)], "markersize": 5, "markerfacecolor": "white"}
+
+
+def _labelled_lines(ax: "Axes") -> tuple[list[Any], list[str]]:
+    """Those of earlier calls too. To matplotlib's own search, a leading _ hides a label."""
+    lines = [line for line in ax.lines if not re.fullmatch(r"_child\d+", str(line.get_label()))]
+    return lines, [str(line.get_label()) for line in lines]
+
+
+def _legend(ax: "Axes", lines: Sequence[Any], labels: Sequence[str]) -> None:
+    """Below the axes, clear of the curves, unless the figure has no layout to make room for it."""
+    from matplotlib.transforms import ScaledTranslation
+
+    figure: Any = ax.figure
+    place: dict[str, Any] = {}
+    if ax.get_figure(root=True).get_layout_engine() is not None:  # type: ignore[union-attr]
+        below = ax.transAxes + ScaledTranslation(0, -0.45, figure.dpi_scale_trans)
+        place.update(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below)
+        place.update(frameon=False, ncols=_columns(labels, ax.bbox.width / figure.dpi))
+    legend = ax.legend(lines, ["."] * len(lines), handlelength=3.2, fontsize="small", **place)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
+        try:
+            text.get_window_extent()
+        except ValueError:  # it has two $, but is no formula
+            text.set_parse_math(False)
+
+
+def _columns(labels: Sequence[str], width: float) -> int:
+    """The fewest columns that give the legend its fewest rows."""
+    most = max(1, int(width / (_HANDLE + _LETTER * max(len(str(label)) for label in labels))))
+    return math.ceil(len(labels) / math.ceil(len(labels) / most))
+
+
+def _size(labels: Sequence[str]) -> tuple[float, float]:
+    """A figure's inches, with room for the legend of these labels."""
+    if not any(labels):
+        return _WIDTH, _HEIGHT
+    longest = max(len(str(label)) for label in labels)
+    width = max(_WIDTH, _LETTER * longest + 2 * _HANDLE)
+    rows = math.ceil(len(labels) / _columns(labels, 0.775 * width))  # the axes' share, at first
+    return width, _HEIGHT + _ROW * (rows + 1)
+
+
+def _new_axes(labels: Sequence[str] = ()) -> "Axes":
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    return plt.subplots(layout="constrained")[1]
+    return plt.subplots(layout="constrained", figsize=_size(labels), dpi=150)[1]

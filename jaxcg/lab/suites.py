@@ -52,6 +52,8 @@ class Suite:
     budget: int | None = None
     # The problems that are not the collection's.
     _definitions: Mapping[str, Definition] = field(default_factory=dict, repr=False, compare=False)
+    # With no paper's search to share, each method keeps its own.
+    _own_search: bool = field(default=False, repr=False)
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -144,6 +146,7 @@ def _cutest() -> Suite:
         method="auto",
         rivals=("cg",),
         budget=60_000,
+        _own_search=True,
         _definitions={name: _sif2jax.definition(name, n) for name, n in sizes.items()},
     )
 

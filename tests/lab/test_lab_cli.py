@@ -71,6 +71,54 @@ def test_profile_joins_files_and_draws_the_costs_that_they_have(run):
     assert "Cannot profile evaluations" in err
 
 
+def test_profile_names_what_it_leaves_out_and_draws_vector_figures(run):
+    Path("a.csv").write_text("problem,solved,NF,NG\nP,1,2,1\nP,1,9,1\nq,1,8,2\n")
+    Path("b.csv").write_text("problem,solved,NF,NG\np,1,3,3\n")
+    code, _, err = run("profile a.csv b.csv --cost values,gradients --format pdf --max-tau 2")
+    assert code == 0 and "2 of a on P" in err and "no run of them: q." in err
+    for cost in ("values", "gradients"):
+        figure = Path(f"profile-{cost}.pdf").read_bytes()
+        assert figure.startswith(b"%PDF") and b"/Type3" not in figure
+
+
+TABLE = """problem,n,start,method,success,nit,nfev,njev,seconds
+a_1,2,0,β&|,true,5,10,10,0.0123456
+a_1,2,0,fr,true,5,8,7,0.25
+[b],4,1,β&|,false,1,1,1,0.001
+[b],4,1,fr,true,90,99,99,1.5
+"""
+
+
+@pytest.mark.parametrize(
+    ("form", "lines"),
+    [
+        ("text", ["β&| fr", "a_1 2 0 5* 30 12.3* 5* 22* 250", "[b] 4 1 F F F 90* 297* 1500*"]),
+        ("markdown", [r"| a\_1 | 2 | 0 | **5** | 30 | **12.3** | **5** | **22** | 250 |"]),
+        (
+            "latex",
+            [
+                r"& & & \multicolumn{3}{c}{$\beta$\&\textbar{}} & \multicolumn{3}{c}{fr} \\",
+                r"\cmidrule(lr){4-6} \cmidrule(lr){7-9}",
+                r"{[}b{]} & 4 & 1 & F & F & F & \textbf{90} & \textbf{297} & \textbf{1500} \\",
+            ],
+        ),
+    ],
+)
+def test_the_table_marks_the_best_and_keeps_names_as_text(run, form, lines):
+    Path("r.csv").write_text(TABLE, "utf-8")
+    code, out, _ = run(f"table r.csv --format {form}")
+    assert code == 0 and set(lines) <= {" ".join(line.split()) for line in out.splitlines()}
+    assert run(f"table r.csv --format {form} --out t")[0] == 0
+    assert Path("t").read_text("utf-8") == out
+    assert run("table r.csv --out r.csv")[0] == 2 and Path("r.csv").read_text("utf-8") == TABLE
+
+
+def test_version(run, monkeypatch):
+    monkeypatch.setattr("importlib.metadata.version", {"jaxcg": "1.2.3"}.get)
+    code, out, _ = run("--version")
+    assert code == 0 and out.startswith("jaxcg 1.2.3, JAX 0.")
+
+
 def test_list_has_every_name(run):
     code, out, _ = run("list")
     first_words = {line.split()[0] for line in out.splitlines() if line}
@@ -90,6 +138,12 @@ def test_list_has_every_name(run):
         ("solve beale --method ndcg(lam=x)", "real number"),
         ("compare lui", "Choose from"),
         ("compare liu --out notes.txt", "is a file"),
+        ("compare beale --n 100", "beale has n = 2"),
+        ("compare ext_powell --n 8,10", "a multiple of 4"),
+        ("compare ext_powell --n 1e3", "whole numbers"),
+        ("compare beale --starts 100000", "from 1 to 1000"),
+        ("solve beale --method scipy:CG", "is a rival"),
+        ("table notes.txt --cost time", "choose from iterations"),
         ("profile absent.csv", "absent.csv: No such file"),
         ("profile notes.txt", "no header"),
     ],

@@ -22,6 +22,12 @@ RUNS = [
     Run("ext_cliff", 1000, "prp+", False, 3, 0, 1, 1, -85822.25, math.inf, 0.5),
     Run("meyer", 3, "dl+", False),
 ]
+VERSION_2 = VERSION_1.with_name("results_v2.csv")
+RUNS_2 = [
+    replace(RUNS[0], start=3, nhev=0, restarts=2),
+    replace(RUNS[2], problem="=1+1", method="'@home", start="-e"),
+    RUNS[4],
+]
 NEW = Run("bard", 3, "β(a=1, b=2)", True, 0, 5, 6, 7, 0.25, 1e-9, 1.125)
 
 
@@ -67,12 +73,13 @@ def test_version_1_reads():
     assert results.read(VERSION_1) == RUNS
 
 
-def test_version_1_is_what_is_written(tmp_path):
+def test_version_2_is_what_is_written(tmp_path):
     path = tmp_path / "new" / "results.csv"
     assert results.resume(path) == []
-    for run in RUNS:
+    for run in RUNS_2:
         results.append(path, run)
-    assert path.read_bytes() == TEXT.encode()
+    assert path.read_bytes() == VERSION_2.read_bytes()
+    assert results.read(VERSION_2) == RUNS_2
     assert list(path.parent.iterdir()) == [path]
 
 
@@ -94,13 +101,16 @@ def test_array_scalars_and_extreme_floats_round_trip(path):
     assert {(run.success, run.status) for run in runs} == {(True, 2)}
 
 
-def test_a_cut_at_any_byte_loses_no_finished_row(path, monkeypatch):
+@pytest.mark.parametrize(
+    ("version", "file", "runs"), [(1, VERSION_1, RUNS), (2, VERSION_2, RUNS_2)]
+)
+def test_a_cut_at_any_byte_loses_no_finished_row(path, monkeypatch, version, file, runs):
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
-    data = TEXT.encode()
+    data = file.read_bytes()
     for cut in range(len(data) + 1):
         path.write_bytes(data[:cut])
         # A row is whole once the comma after its last figure is there.
-        finished = RUNS[: data[: cut + 2].count(b",1\n")]
+        finished = runs[: data[: cut + 2].count(b",%d\n" % version)]
         assert results.resume(path) == finished
         results.append(path, NEW)
         assert results.read(path) == [*finished, NEW]
@@ -129,6 +139,41 @@ def test_appending_keeps_extra_columns(path):
     assert results.read(path) == [Run("bard", None, "fr", True), NEW, NEW]
 
 
+def test_a_column_that_a_user_added_to_version_1_stays_the_users(path):
+    path.write_text("problem,method,success,Start,format_version\nbard,'=fr,true,9:30,1\n")
+    old = Run("bard", None, "'=fr", True)
+    assert results.read(path) == [old]
+    results.append(path, NEW)
+    assert results.read(path) == [old, NEW]
+    assert next(csv.DictReader(io.StringIO(path.read_text("utf-8"))))["Start (extra)"] == "9:30"
+
+
+@pytest.mark.parametrize("name", ["=A1", "+a", "-a", "@a", "'=a", "'a", "a=1"])
+def test_a_name_is_no_formula_and_reads_back(path, name):
+    run = Run(name, 2, name, True, start=name)
+    results.append(path, run)
+    assert not any(cell[:1] in "=+-@" for cell in path.read_text().split()[1].split(",") if cell)
+    assert results.read(path) == [run]
+
+
+@pytest.mark.parametrize("title", ["", "Résultats de l’étude\n"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_a_short_file_of_symbols_keeps_its_names(path, title, encoding):
+    for name in ("Ø±µ", "x²", "PRP†", "é", *["σ₁", "共轭"] * (encoding != "cp1252")):
+        path.write_text(f"{title}problem,success\n{name},1\n", encoding)
+        assert results.read(path)[0].problem == name
+
+
+def test_a_papers_table_reads(tmp_path):
+    path = tmp_path / "TTCG.csv"
+    path.write_text('Function,Dim,x0,NI,NF,NG,CPU\nRose,2,"(1, 1)",3,9,7,0.5\nRose,4,2.0,F,F,F,9')
+    with pytest.warns(UserWarning, match="no column success"):
+        assert results.read(path) == [
+            Run("Rose", 2, "TTCG", True, nit=3, nfev=9, njev=7, seconds=0.5, start="(1, 1)"),
+            Run("Rose", 4, "TTCG", False, seconds=9, start=2),
+        ]
+
+
 def test_another_solvers_file_needs_few_columns(tmp_path):
     path = tmp_path / "lbfgs.csv"
     path.write_text("problem,n,solved,iterations,seconds\nbard,3,1,12.0,1.234\nmeyer,3,0,NaN,NA")
@@ -154,7 +199,7 @@ def test_another_solvers_file_needs_few_columns(tmp_path):
         ('problem,success\n"bard,true\nmeyer,true\n', "line 2 is not CSV"),
         ("problem;success;fun\nbard;true;1.234\n", "line 2 has fun = '1.234'.*thousands"),
         ("problem;success;fun\na;true;0.5\nb;true;12.345.678\n", "line 2.*point.*line 3.*comma"),
-        (TEXT.replace(",1\n", ",2\n"), "line 2 has format_version '2'.*Upgrade"),
+        (TEXT.replace(",1\n", ",3\n"), "line 2 has format_version '3'.*Upgrade"),
     ],
 )
 def test_an_unreadable_file_names_the_cause_and_is_left_alone(path, text, message):

@@ -17,6 +17,12 @@ ready = jaxcg.methods.ndcg(lam=0.25)
 def make(lam=0.75):
     return jaxcg.methods.ndcg(lam=lam)
 
+def plain(p):
+    return p
+
+def own(p, delta=1):
+    return delta * p
+
 def two(p, q):
     return p
 
@@ -60,6 +66,22 @@ def test_a_beta_function_takes_its_settings(rules):
     assert _specs.build("rules.py:beta(t=2)").direction(3) == 6
 
 
+def test_sigma_and_delta_go_to_the_search_unless_the_function_takes_them(rules):
+    method = _specs.build("rules.py:plain(sigma=0.4, delta=0.01)", methods.clcs())
+    assert method.step == steps.StrongWolfe(0.01, 0.4, approximate=True, first="unit")
+    method = _specs.build("rules.py:own(delta=2, sigma=0.4)")
+    assert (method.direction(3), method.step.delta, method.step.sigma) == (6, 1e-4, 0.4)
+
+
+@pytest.mark.parametrize(
+    ("text", "label", "memory"),
+    [("SciPy:cg", "scipy:CG", None), ("scipy:l_bfgs_b(memory=3)", "scipy:L-BFGS-B(memory=3)", 3)],
+)
+def test_a_rival_has_one_spelling(text, label, memory):
+    assert str(_specs.parse(text)) == label
+    assert _specs.build(text, methods.mprp()).memory == memory
+
+
 def test_under_a_suite_a_direction_takes_the_papers_search(rules):
     build = lambda spec: _specs.build(spec, methods.clcs())
     search = lambda sigma: steps.StrongWolfe(1e-4, sigma, approximate=True, first="unit")
@@ -90,9 +112,15 @@ def test_every_name_builds_under_a_suite():
         ("ndgc", "Did you mean 'ndcg'"),
         ("absent.py:beta", "no file absent.py"),
         ("broken.py:beta", "ZeroDivisionError"),
-        ("rules.py:bet", "It has beta, ready, make, two"),
+        ("rules.py:bet", "It has beta, ready, make, plain, own, two"),
         ("rules.py:two", "takes the inner products"),
         ("rules.py:ready(lam=1)", "takes no settings"),
+        ("rules.py:make(sigma=0.4)", "has its own search"),
+        ("rules.py:plain(sigma=2)", "sigma < 1"),
+        ("scipy:Newton", "Choose from cg_descent"),
+        ("scipy:CG(memory=3)", "takes no settings"),
+        ("cg_descent(memory=2)", "from 3"),
+        ("optax:lbfgs(sigma=0.1)", "only setting is memory"),
         ("rules.py:number", "got 3"),
     ],
 )

@@ -65,6 +65,10 @@ def get(name: str, n: int | None = None) -> Problem:
     Raises:
         ValueError: There is no such problem, or it is not defined at that size.
     """
+    return _sized(str(name).lower(), _definition_of(name), n)
+
+
+def _definition_of(name: str) -> Definition:
     key = str(name).lower()
     if key not in _DEFINITIONS:
         nearest = difflib.get_close_matches(key, names(), n=3, cutoff=0.5)
@@ -72,7 +76,7 @@ def get(name: str, n: int | None = None) -> Problem:
         raise ValueError(
             f"There is no problem {name!r}.{hint} jaxcg.lab.problems.names() lists them all."
         )
-    return _sized(key, _DEFINITIONS[key], n)
+    return _DEFINITIONS[key]
 
 
 def _sized(key: str, definition: Definition, n: int | None) -> Problem:
