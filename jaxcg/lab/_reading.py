@@ -38,6 +38,7 @@ _TRUE = {"true", "1", "yes", "wahr", "vrai", "verdadero", "verdadeiro", "vero", 
 _FALSE = {"false", "0", "no", "falsch", "faux", "falso", "onwaar"}
 _FAILURE_MARKS = {"f", "fail", "failed", "*", "-", "--", "–", "—"}
 _NOT_RECORDED = {"", "na", "n/a", "#n/a", "none", "null", *_FAILURE_MARKS}
+_SUMS = {"total", "totals", "sum", "mean", "average"}
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
 
 
@@ -235,8 +236,7 @@ def _values(row: _Row, mark: str, default_method: str) -> dict[str, Any]:
         if not values[column]:
             raise ValueError(f"line {row.line} has no {column}. Fill it in, or delete the line.")
     if row.cells.get("start"):
-        start = _name(row, "start")
-        values["start"] = start if _whole(start) is None else _whole(start)
+        values["start"] = _start(_name(row, "start"), mark)
     return {**values, "success": _success(row, values)}
 
 
@@ -246,8 +246,19 @@ def _name(row: _Row, column: str) -> str:
     return cell.removeprefix("'") if escaped else cell
 
 
+def _start(label: str, mark: str) -> int | str:
+    """One spelling for each number, so that files join. Any other label stays as it is."""
+    number = _number("start", label, mark)
+    if number is not None:
+        return int(number)
+    number = _number("fun", label, mark)
+    return label if number is None else repr(number)
+
+
 def _success(row: _Row, values: dict[str, Any]) -> bool:
     if "success" not in row.cells:  # papers put a mark in place of a failed run's figures
+        if values["problem"].lower() in _SUMS:
+            raise ValueError(f"line {row.line} sums up the others, and is no run. Delete it.")
         figure = values.get(next(column for column in _COSTS if column in row.cells))
         return figure is not None and math.isfinite(figure)
     word = re.sub(r"[.,]0+$", "", row.cells["success"].lower())

@@ -39,12 +39,12 @@ class _Rule(NamedTuple):
 
 Solve = Callable[..., Outcome]
 _NO_LIMIT = 2**31 - 1
-# The package to install, and its default memory: None where it has no such setting.
+# Each one's module, and its default memory: None where it has no such setting.
 _LIBRARIES = {
     "cg_descent": ("pycgdescent", 11),
-    "scipy:CG": ("scipy", None),
-    "scipy:BFGS": ("scipy", None),
-    "scipy:L-BFGS-B": ("scipy", 10),
+    "scipy:CG": ("scipy.optimize", None),
+    "scipy:BFGS": ("scipy.optimize", None),
+    "scipy:L-BFGS-B": ("scipy.optimize", 10),
     "optax:lbfgs": ("optax", 10),
 }
 
@@ -92,12 +92,13 @@ def get(name: str, memory: int | None = None) -> Rival:
     known = spelling(name)
     if known is None:
         raise ValueError(f"There is no rival {name!r}. Choose from {', '.join(_LIBRARIES)}.")
-    package, default = _LIBRARIES[known]
+    module, default = _LIBRARIES[known]
     if memory is not None:
         _check_memory(known, memory)
     try:
-        importlib.import_module(package)
+        importlib.import_module(module)  # now, or the first solve's time would include it
     except ImportError as error:
+        package = module.partition(".")[0]
         raise ImportError(f"{known} needs {package}: pip install {package}") from error
     return Rival(known, default if memory is None else memory)
 

@@ -119,7 +119,7 @@ def _latex(table: _Table) -> str:
     line = lambda cells: " & ".join(cells) + r" \\"
     first, count = len(table.keys), len(table.costs)
     spans = [(first + count * j + 1, first + count * (j + 1)) for j in range(len(table.methods))]
-    titles = [rf"\multicolumn{{{count}}}{{c}}{{{escape(method)}}}" for method in table.methods]
+    titles = [rf"\multicolumn{{{count}}}{{c}}{{{_stacked(escape(m))}}}" for m in table.methods]
     head = [
         rf"\begin{{tabular}}{{l{'r' * (spans[-1][1] - 1)}}}",
         r"\toprule",
@@ -141,6 +141,12 @@ def _latex(table: _Table) -> str:
             r"\end{tabular}\par\smallskip",
         ]
     return "\n".join([*lines, f"{table.note} Bold: the best in its row.", r"\end{center}"])
+
+
+def _stacked(label: str) -> str:
+    """A method's settings on a line of their own, so that they do not stretch its columns."""
+    name, bracket, settings = label.partition("(")
+    return rf"\shortstack{{{name}\\({settings}}}" if name and bracket else label
 
 
 FORMATS = {"text": _text, "markdown": _markdown, "latex": _latex}

@@ -27,7 +27,7 @@ _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _MARKERS = "os^Dv<>PX*h"
 _MARKS_A_LINE = 6
 # A figure is a journal's text width at most. The legend's letters and lines take about this much.
-_WIDTH, _HEIGHT, _LETTER, _HANDLE, _ROW = 5.5, 3.7, 0.075, 0.75, 0.21  # inches
+_WIDTH, _HEIGHT, _LETTER, _HANDLE, _ROW = 5.5, 3.7, 0.07, 0.65, 0.2  # inches
 _COUNTS = {"nit": "iterations", "nfev": "evaluations", "njev": "gradients"}
 
 
@@ -245,7 +245,7 @@ def _size(labels: Sequence[str]) -> tuple[float, float]:
     if not any(labels):
         return _WIDTH, _HEIGHT
     longest = max(len(str(label)) for label in labels)
-    width = max(_WIDTH, _LETTER * longest + 2 * _HANDLE)
+    width = max(_WIDTH, _LETTER * longest + 3 * _HANDLE)
     rows = math.ceil(len(labels) / _columns(labels, 0.775 * width))  # the axes' share, at first
     return width, _HEIGHT + _ROW * (rows + 1)
 

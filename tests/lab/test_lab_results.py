@@ -174,6 +174,11 @@ def test_a_papers_table_reads(tmp_path):
         ]
 
 
+def test_a_start_that_is_a_number_has_one_spelling(path):
+    path.write_text("problem;x0;success;CPU\na;5E-01;1;0,5\na;0,50;1;1\na;−2;1;1\n", "utf-8")
+    assert [run.start for run in results.read(path)] == ["0.5", "0.5", -2]
+
+
 def test_another_solvers_file_needs_few_columns(tmp_path):
     path = tmp_path / "lbfgs.csv"
     path.write_text("problem,n,solved,iterations,seconds\nbard,3,1,12.0,1.234\nmeyer,3,0,NaN,NA")
@@ -189,6 +194,7 @@ def test_another_solvers_file_needs_few_columns(tmp_path):
         ("PK\x03\x04", "workbook.*Save the sheet as CSV"),
         ("bard,3,fr,true\n", "no header"),
         ("problem,n,status\nbard,3,0\n", "line 1 has no column success"),
+        ("problem,NI\nbard,3\nTotal,3\n", "line 3 sums up"),
         ("problem,success,n,N\n", "line 1 has two columns for n"),
         ("problem,success\n\nbard,maybe\n", "line 3 has success = 'maybe'"),
         ("problem,success\n,true\n", "line 2 has no problem"),
