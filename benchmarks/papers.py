@@ -4,6 +4,8 @@ python -m benchmarks.papers chen
 python -m benchmarks.papers literal
 python -m benchmarks.papers liu results/liu/results.csv
 python -m benchmarks.papers pairs results/sellami/results.csv
+
+✗ is a failure, followed by its status.
 """
 
 import argparse
@@ -106,7 +108,7 @@ def liu(path: str) -> None:
     """Our runs beside the paper's tables."""
     suite = suites.get("liu")
     key = lambda run: (run.problem, run.n, run.method)
-    ours = {key(run): run for run in results.read(path)}
+    ours = {key(run): run for run in results.read(path) if run.start == 0}
     printed = {key(run): run for run in suites.liu_table(include_suspect=True)}
     if missing := printed.keys() - ours.keys():
         raise SystemExit(f"{path} lacks {len(missing)} runs. Finish `jaxcg compare liu` first.")
