@@ -102,7 +102,7 @@ def draw(runs, path):
         for solver, own in runs.items()
         for name, run in own.items()
     ]
-    plots.performance_profile(profiles.compute(rows)).figure.savefig(path, dpi=110)
+    plots.performance_profile(profiles.compute(rows), max_tau=64).figure.savefig(path, dpi=300)
 
 
 def main(argv=None):
