@@ -78,7 +78,7 @@ def chen_cells(
     grid["rule"] = [float(index) for index in range(len(RULES))]
     factory = functools.partial(with_rule, make)
     runs = jaxcg.sweep(problem.fun, problem.x0, factory, grid, gtol=1e-5, maxiter=200_000)
-    rows = zip(*np.atleast_2d(runs.nfev, runs.status), strict=True)
+    rows = zip(*np.atleast_2d(runs.nfev + runs.nhev, runs.status), strict=True)
     return [list(map(outcome, counts, statuses)) for counts, statuses in rows]
 
 

@@ -57,9 +57,9 @@ def _timed(solve: Callable[..., Any], maxiter: int) -> tuple[Any, float]:
 
 
 def _our_figures(result: Any, suite: Suite) -> dict[str, Any]:
-    return dict(
-        status=int(result.status), fun=float(result.fun), grad_norm=norm(result.jac, suite.norm)
-    )
+    counts = dict(status=result.status, nhev=result.nhev or 0, restarts=result._restarts)
+    figures = dict(fun=float(result.fun), grad_norm=norm(result.jac, suite.norm))
+    return {**{name: int(count) for name, count in counts.items()}, **figures}
 
 
 def _rivals_figures(value_and_grad: Any, outcome: Any, suite: Suite) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import steps
-from jaxcg.directions import Products
+from jaxcg.directions import Products, Terms
 from jaxcg.lab import _specs
 from jaxcg.methods import Method
 
@@ -23,40 +23,45 @@ class _OneOf:
     index: Any
     rules: tuple[Any, ...]
 
-    def __call__(self, p: Products) -> tuple[Array, ...]:
+    def __call__(self, p: Products) -> Terms:
         branches = [functools.partial(_terms, rule, p) for rule in self.rules]
-        return lax.switch(jnp.asarray(self.index).astype(jnp.int32), branches)
+        return Terms(**lax.switch(jnp.asarray(self.index).astype(jnp.int32), branches))
 
 
-def _terms(rule: Any, p: Products) -> tuple[Array, ...]:
+def _terms(rule: Any, p: Products) -> dict[str, Array]:
+    """The terms that the rule gives. One left at its default stays out, as in the solver."""
     answer = rule(p)
-    terms = answer if isinstance(answer, tuple | list) else (answer,)
-    return tuple(jnp.asarray(term).astype(p.g_g.dtype) for term in terms)
+    terms = Terms(*answer) if isinstance(answer, tuple | list) else Terms(answer)
+    return {
+        name: jnp.asarray(term).astype(p.g_g.dtype)
+        for name, term in terms._asdict().items()
+        if not (type(term) is int and term == Terms._field_defaults.get(name))
+    }
 
 
-def formula(label: str, method: Method) -> Any:
-    """The direction rule's trace. A faulty rule raises here, before any run is recorded."""
+def term_names(label: str, method: Method) -> tuple[str, ...]:
+    """Which terms the direction rule gives. A faulty rule raises here, before any run."""
     real, count = jax.ShapeDtypeStruct((), jnp.float64), jax.ShapeDtypeStruct((), jnp.int32)
     fields: dict[str, Any] = {field.name: real for field in dataclasses.fields(Products)}
     p = Products(**{**fields, "k": count, "since_restart": count, "n": 2})
     try:
-        traced = jax.make_jaxpr(functools.partial(_terms, method.direction))(p)
+        terms = jax.eval_shape(functools.partial(_terms, method.direction), p)
     except Exception as error:
         raise ValueError(
             f"The direction of {label} raised {_specs.brief(error)}. Write it with jax.numpy and "
             f"jnp.where, from p.{', p.'.join(fields)}."
         ) from error
-    if len(traced.out_avals) not in (1, 2) or any(term.shape for term in traced.out_avals):
-        raise ValueError(f"The direction of {label} must return a scalar β, or (β, γ).")
-    return traced
+    if any(term.shape for term in terms.values()):
+        raise ValueError(f"The direction of {label} must return a scalar β, or Terms of scalars.")
+    return tuple(terms)
 
 
 def shared(methods: Mapping[str, Method]) -> dict[str, Method]:
     """Methods with the same iterates as these, and as few tree structures as can be."""
     groups: dict[Any, list[str]] = {}
     for label, method in methods.items():
-        # A third term costs a pass over the vectors, and a preconditioner looks at the rule's type.
-        terms = len(formula(label, method).out_avals)
+        # Each term costs a pass over the vectors, and a preconditioner looks at the rule's type.
+        terms = term_names(label, method)
         structure = jax.tree.structure((_general(method.step), method.restart))
         key = (terms, structure) if method.preconditioner is None else label
         groups.setdefault(key, []).append(label)

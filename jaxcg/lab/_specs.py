@@ -16,12 +16,13 @@ from jaxcg.lab import _rivals
 from jaxcg.methods import Method
 
 # These are defined by their step, so they keep it under a suite.
-_OWN_STEP = ("auto", "cg", "chen-chen", "sun-zhang", "shi-shen")
+_OWN_STEP = ("auto", "cg", "bfgs", "ssbroyden", "chen-chen", "sun-zhang", "shi-shen")
 _NAME = r"[A-Za-z_][\w+-]*"
 _SPEC = re.compile(
     rf"(?:(?P<file>.+\.py):)?(?P<name>(?:\w+:)?{_NAME})\s*(?:\((?P<settings>[^()]*)\))?"
 )
-_SEARCH_SETTINGS = ("sigma", "delta")
+_SEARCH_OPTIONS = ("nonmonotone", "accelerate")  # no named method has these as parameters
+_SEARCH_SETTINGS = ("sigma", "delta", *_SEARCH_OPTIONS)
 _WORDS = {"none": None, "true": True, "false": False}
 _EXAMPLES = "hz+, ndcg(lam=0.3), my_rules.py:beta or scipy:CG"
 
@@ -119,7 +120,20 @@ def build(given: Any, paper: Method | None = None) -> Method | _rivals.Rival:
             f"function that returns one of the last two; got {given!r}."
         )
     base = paper or methods.prp()  # a classical method has the default search and restart
-    return dataclasses.replace(base, direction=given, step=dataclasses.replace(base.step, **search))
+    return _with_search(dataclasses.replace(base, direction=given), search)
+
+
+def _with_search(method: Method, settings: dict[str, Any]) -> Method:
+    if not settings:
+        return method
+    if absent := settings.keys() - {field.name for field in dataclasses.fields(method.step)}:
+        raise ValueError(
+            f"{type(method.step).__name__} has no {min(absent)}. Choose a method with a Wolfe "
+            "search, or leave that setting out."
+        )
+    if not isinstance(settings.get("accelerate", False), bool):
+        raise ValueError(f"accelerate must be true or false, not {settings['accelerate']!r}.")
+    return dataclasses.replace(method, step=dataclasses.replace(method.step, **settings))
 
 
 def _for_the_search(function: Any, settings: dict[str, Any]) -> dict[str, Any]:
@@ -141,16 +155,18 @@ def _rival(spec: Spec) -> _rivals.Rival:
 def _named(spec: Spec, paper: Method | None) -> Method:
     factory = methods.factory(spec.name)
     signature = inspect.signature(factory)
+    options = {key: value for key, value in spec.kwargs.items() if key in _SEARCH_OPTIONS}
+    own = {key: value for key, value in spec.kwargs.items() if key not in options}
     try:
-        settings = signature.bind(*spec.args, **spec.kwargs).arguments
+        settings = signature.bind(*spec.args, **own).arguments
     except TypeError as error:
         takes = ", ".join(signature.parameters) or "no settings"
         raise ValueError(f"{spec}: {error}. {spec.name} takes {takes}.") from None
     if paper is None or spec.name in _OWN_STEP:
-        return factory(**settings)
+        return _with_search(factory(**settings), options)
     method = factory(**{"sigma": paper.step.sigma, "delta": paper.step.delta, **settings})
-    step = dataclasses.replace(method.step, first=paper.step.first)
-    return dataclasses.replace(method, step=step, restart=paper.restart)
+    method = dataclasses.replace(method, restart=paper.restart)
+    return _with_search(method, {"first": paper.step.first, **options})
 
 
 def load(file: str) -> types.ModuleType:

@@ -153,7 +153,7 @@ def _solve(options: argparse.Namespace) -> int:
         raise ValueError(
             f"{label} is a rival. Run it with `jaxcg compare {problem.name} --methods`."
         )
-    _sharing.formula(label, method)
+    _sharing.term_names(label, method)
     limits = {name: getattr(options, name) for name in ("gtol", "norm", "maxiter", "maxfev")}
     result = jaxcg.minimize(problem.fun, problem.x0, method=method, **limits)
     grad_norm = _measuring.norm(result.jac, options.norm)

@@ -1,5 +1,6 @@
 import dataclasses
 import gc
+import re
 import shutil
 import weakref
 from types import SimpleNamespace
@@ -11,6 +12,7 @@ from scipy.optimize import rosen, rosen_der
 
 import jaxcg
 from jaxcg import lab
+from jaxcg.directions import Terms
 from jaxcg.lab import _directory, _sharing, problems, results, suites
 from jaxcg.lab.suites import Instance
 
@@ -117,6 +119,24 @@ def test_only_methods_of_one_shape_share_a_program():
     assert all(merged[name] is methods[name] for name in ("prp3", "clcs", "auto"))
 
 
+def test_spectral_rules_share_a_program_and_one_that_is_nan_shows_in_the_summary():
+    def spectral(p):
+        beta = p.g_y / p.g0_g0
+        return Terms(beta, theta=1 + beta * p.g_d / p.g_g)
+
+    rules = {"spectral": spectral, "nan": lambda p: Terms(p.g_g * np.nan, theta=p.alpha)}
+    comparison = compare(methods=rules, maxiter=60)
+    run, nan = comparison.runs
+    assert run.success and run.restarts == 0  # g·d⁺ = −‖g‖², so it never goes uphill
+    assert nan.restarts >= nan.nit - 1
+    assert re.search(r"^spectral .* 0%\nnan .* (9\d|100)%$", repr(comparison), re.M)
+
+    p = jaxcg.directions.Products(*np.arange(1.0, 15), n=2)
+    merged = _sharing.shared({label: jaxcg.Method(rule) for label, rule in rules.items()})
+    assert merged["spectral"].direction.rules[1] is merged["nan"].direction.rules[1]
+    assert merged["spectral"].direction(p) == pytest.approx((2 / 5, 0, 1 + 2 / 5 * 3))
+
+
 def test_a_torn_file_is_resumed(first, out, solver):
     path = out / "results.csv"
     path.write_bytes(path.read_bytes()[:-20])
@@ -175,7 +195,8 @@ def test_the_default_is_the_papers_experiment(solver):
         (dict(methods={"a\nb": "fr"}), "one line"),
         (dict(methods={"mine": lambda p: p.gy}), r"AttributeError.*p\.g_y"),
         (dict(methods={"mine": lambda p: max(p.g_y, 0)}), "jax.numpy"),
-        (dict(methods={"mine": lambda p: (0, 0, 0)}), "scalar β"),
+        (dict(methods={"mine": lambda p: np.zeros(2)}), "scalar β"),
+        (dict(methods={"mine": lambda p: (0, 0, 1, 0)}), "raised TypeError"),
         (dict(problems="rose"), "It has ext_rosenbrock"),
         (dict(max_n=1), "No instance"),
         (dict(gtol=-1), "gtol must"),

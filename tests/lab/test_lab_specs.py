@@ -82,6 +82,14 @@ def test_a_rival_has_one_spelling(text, label, memory):
     assert _specs.build(text, methods.mprp()).memory == memory
 
 
+def test_a_spec_takes_the_nonmonotone_search_and_the_acceleration(rules):
+    step = steps.StrongWolfe(0.01, approximate=True, nonmonotone=0.85, accelerate=True)
+    for name in ("dy", "rules.py:plain"):
+        assert (
+            _specs.build(f"{name}(nonmonotone=0.85, accelerate=true)", methods.mprp()).step == step
+        )
+
+
 def test_under_a_suite_a_direction_takes_the_papers_search(rules):
     build = lambda spec: _specs.build(spec, methods.clcs())
     search = lambda sigma: steps.StrongWolfe(1e-4, sigma, approximate=True, first="unit")
@@ -90,7 +98,7 @@ def test_under_a_suite_a_direction_takes_the_papers_search(rules):
     assert build("fr(sigma=0.4)").step == search(0.4)
     assert build("hybrid-dy").direction == directions.HybridDY(1e-3)
     assert build("rules.py:ready") == methods.ndcg(lam=0.25)
-    for name in ("auto", "cg", "chen-chen", "sun-zhang", "shi-shen"):
+    for name in ("auto", "cg", "bfgs", "ssbroyden", "chen-chen", "sun-zhang", "shi-shen"):
         assert build(name) == methods.get(name)
 
 
@@ -117,6 +125,8 @@ def test_every_name_builds_under_a_suite():
         ("rules.py:ready(lam=1)", "takes no settings"),
         ("rules.py:make(sigma=0.4)", "has its own search"),
         ("rules.py:plain(sigma=2)", "sigma < 1"),
+        ("chen-chen(accelerate=true)", "ChenChen has no accelerate"),
+        ("fr(accelerate=no)", "true or false"),
         ("scipy:Newton", "Choose from cg_descent"),
         ("scipy:CG(memory=3)", "takes no settings"),
         ("cg_descent(memory=2)", "from 3"),
