@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg.linalg import xla
+
 Join = Callable[[Array, Array], Array]
 
 SMALL = 32  # XLA fuses reductions up to this size by itself
@@ -40,6 +42,8 @@ def _reduce(terms: Sequence[Array], plain: Any, on_cpu: Any, join: Join) -> list
     separately = lambda terms: [*map(plain, terms)]
     if terms[0].size <= SMALL or may_be_split():
         return separately(terms)
+    if xla.is_for_one_cpu():
+        return on_cpu(terms, join)
     return lax.platform_dependent(terms, cpu=lambda terms: on_cpu(terms, join), default=separately)
 
 

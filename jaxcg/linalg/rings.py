@@ -38,10 +38,7 @@ def read(ring: Ring, slot: Array) -> Vector:
     return ring[0] if isinstance(ring, list) else vectors.each(lambda rows: take(rows, slot), ring)
 
 
-def store(ring: Ring, v: Vector, slot: Array, wanted: Any = True) -> Ring:
-    """Put v in the slot if that is `wanted`. Either way, only that row is touched."""
-    # Fused with their store, v's own reads of the ring would make XLA copy it.
-    v = xla.once(xla.select(wanted, v, read(ring, slot)))
+def store(ring: Ring, v: Vector, slot: Array) -> Ring:
     if isinstance(ring, list):
         return [v]
     return vectors.each(lambda rows, new: put(rows, new, slot), ring, v)

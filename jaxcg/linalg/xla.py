@@ -5,7 +5,9 @@ disagree, so there both sides run and a mask picks one. The flags here are const
 that XLA sees them, so each platform compiles only its own form.
 """
 
-from collections.abc import Callable
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -14,11 +16,33 @@ import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
+_target = threading.local()
+
+
+@contextlib.contextmanager
+def for_one_cpu(known: bool = True) -> Iterator[None]:
+    """Trace only a CPU's form of what no transformation will see, which is quicker to trace."""
+    before, _target.is_cpu = is_for_one_cpu(), known
+    try:
+        yield
+    finally:
+        _target.is_cpu = before
+
+
+def is_for_one_cpu() -> bool:
+    return getattr(_target, "is_cpu", False)
 
 
 def once(values: T) -> T:
-    """The same values. XLA would otherwise compile their formulas into every reader."""
-    return lax.optimization_barrier(values)
+    """The same values. On a CPU, XLA would otherwise compile their formulas into every reader."""
+    if is_for_one_cpu():
+        return lax.optimization_barrier(values)
+    return _once(values)
+
+
+@jax.jit
+def _once(values: T) -> T:
+    return lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda v: v)
 
 
 def after(never: Array, arrays: T) -> T:
@@ -36,36 +60,36 @@ def select(first: Any, a: T, b: T) -> T:
     return jax.tree.map(lambda u, v: u if u is v else jnp.where(first, u, v), a, b)
 
 
-@jax.jit
-def on_accelerator() -> Array:
+def on_accelerator() -> Any:
     """Whether the program is lowered for anything but a CPU."""
+    return np.False_ if is_for_one_cpu() else _on_accelerator()
+
+
+def in_step(lane: Array) -> Any:
+    """Whether to mask rather than branch. `lane` is any value that differs between lanes."""
+    return np.False_ if is_for_one_cpu() else _in_step(lane)
+
+
+def any_lane(flag: Array) -> Array:
+    """Whether `flag` holds in any lane. A loop on it is spared `vmap`'s copy of its whole carry."""
+    return flag if is_for_one_cpu() else _any_lane(flag)
+
+
+@jax.jit
+def _on_accelerator() -> Array:
     return lax.platform_dependent(cpu=lambda: np.False_, default=lambda: np.True_)
 
 
-@jax.custom_batching.custom_vmap
-def in_step(lane: Array) -> Array:
-    """Whether to mask rather than branch. `lane` is any value that differs between lanes."""
-    return on_accelerator()
-
-
-@in_step.def_vmap
-def _lanes_are_in_step(size: int, batched: Any, lane: Array) -> tuple[Array, bool]:
-    return jnp.asarray(True), False
-
-
-@jax.custom_batching.custom_vmap
-def any_lane(flag: Array) -> Array:
-    """Whether `flag` holds in any lane. A loop on it is spared `vmap`'s copy of its whole carry."""
-    return flag
-
-
-@any_lane.def_vmap
-def _any_of_the_lanes(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return any_lane(jnp.any(flags)), False
+_in_step = jax.custom_batching.custom_vmap(lambda lane: _on_accelerator())
+_in_step.def_vmap(lambda size, batched, lane: (jnp.asarray(True), False))
+_any_lane = jax.custom_batching.custom_vmap(lambda flag: flag)
+_any_lane.def_vmap(lambda size, batched, flags: (_any_lane(jnp.any(flags)), False))
 
 
 def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if it is `needed`. A CPU skips the work where it is not."""
+    if is_for_one_cpu():
+        return lax.cond(needed, compute, lambda: otherwise)
     masks = on_accelerator()
     answer = lax.cond(needed | masks, compute, lambda: otherwise)
-    return select(masks & ~needed, otherwise, answer)
+    return select(masks, select(needed, answer, otherwise), answer)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.linalg import xla
+from jaxcg.linalg import loops, xla
 from jaxcg.linalg.one_kernel import as_one_kernel
 from jaxcg.solver.iteration import Solve
 from jaxcg.solver.result import Status
@@ -57,13 +57,12 @@ def iterate(solve: Solve, state: SolverState, pause: Pause | None) -> SolverStat
     def trip(carry: tuple[SolverState, Point]) -> tuple[SolverState, Point]:
         state, spare = carry
         in_step = xla.in_step(state.status)
-        idle = in_step & ~is_active(state)
+        idle = xla.select(in_step, ~is_active(state), False)
         line = solve.line(state, idle)
-        search = xla.select(
-            in_step & ~state.search.done, state.search, line.start(state.step, solve.value)
-        )
+        search = line.start(state.step, solve.value)
+        search = xla.select(xla.select(in_step, state.search.done, True), search, state.search)
         state, point = search_along(solve, state._replace(search=search), line, spare)
-        new = solve.accept(state, point, ~in_step | (state.search.done & ~idle))
+        new = solve.accept(state, point, xla.select(in_step, state.search.done & ~jnp.bool(idle), True))
         # x and g are written over the last ones, once the sums that read those are in.
         never = ~in_step & ((new.stall.lowest_g < 0) | (new.stall.tiny_steps < 0))
         x, g = xla.after(never, (new.point.x, new.point.g))
@@ -75,7 +74,7 @@ def iterate(solve: Solve, state: SolverState, pause: Pause | None) -> SolverStat
         ._replace(done=jnp.asarray(True))
     )
     carry = state._replace(search=ended), state.point
-    state, _ = lax.while_loop(lambda carry: xla.any_lane(is_active(carry[0])), trip, carry)
+    state, _ = loops.while_loop(lambda c: is_active(c[0]), trip, carry, lambda c: c[0].status)
     return state._replace(search=None)
 
 

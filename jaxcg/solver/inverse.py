@@ -44,7 +44,7 @@ def spectrum(at: Curvature) -> Spectrum:
 
 def solve(at: Curvature, b: Vector) -> Vector:
     """H⁻¹b over the free variables, or NaN if H is singular along b."""
-    b = vectors.masked(at.free, xla.once(b))  # a constant b would be folded, slowly
+    b = vectors.masked(at.free, lax.optimization_barrier(b))  # a constant b would be folded, slowly
     u, sound = (_dense if at.packing.size <= DENSE else _matrix_free)(at, b)
     # Zeros stay, so that masking out a failed lane works.
     [size] = vectors.largest(b)

@@ -68,7 +68,7 @@ class Solve:
         """The state before any evaluation. `outputs` has the types of f and aux."""
         f, aux = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), outputs)
         # XLA would take seconds to fold the first evaluation of a large constant start.
-        x = xla.once(xla.select(self.valid, self.geometry.project(x0), x0))
+        x = jax.lax.optimization_barrier(xla.select(self.valid, self.geometry.project(x0), x0))
         zero, count = jnp.zeros((), self.packing.dtype), jnp.zeros((), jnp.int32)
         wide, rows = line_search.wide(f, self.packing), functools.partial(jnp.zeros, self.history)
         return SolverState(
@@ -107,6 +107,7 @@ class Solve:
     def accept(self, state: SolverState, point: Point, wanted: Any = True) -> SolverState:
         """End the iteration whose search has led to `point`, in the lanes where that is `wanted`."""
         search, before = state.search, state.point
+        point = point._replace(x=xla.select(wanted, point.x, before.x))
         fresh, starts = state.phase < Phase.SEARCH.value, state.phase < Phase.RESTART.value
         forget = (state.phase == Phase.START.value) | (state.phase == Phase.RESTART.value)
         moved, verdict = search.step != 0, search.rule.verdict
@@ -132,9 +133,10 @@ class Solve:
         verdict = line.verdict((recovering, line.ACCEPTED), otherwise=verdict)
         new = self._judged(new._replace(stall=stall), move, direction, verdict)
         new = self._reported(new, moved & wanted)
-        # The memory and the history mask their own writes, which saves a pass over each.
+        # x, the memory and the history mask their own writes, which saves a pass over each.
         history = self._recorded(new, state.descent.scale, move, direction)
         kept = state._replace(descent=state.descent._replace(memory=direction.state.memory))
+        kept = kept._replace(point=before._replace(x=point.x))
         return xla.select(wanted, new, kept)._replace(history=history)
 
     def limit(self, counts: Counts) -> Array:

@@ -139,7 +139,7 @@ class OptimalityTest:
             return asked & ~even & ~solver.is_done(probe) & is_due(now) & affordable
 
         def take(probe: Any) -> Any:
-            wanted = goes_on(probe) | ~xla.in_step(state.status)
+            wanted = xla.select(xla.in_step(state.status), goes_on(probe), True)
             return xla.select(wanted, solver.probe(probe), probe)
 
         probe = lax.while_loop(lambda p: xla.any_lane(goes_on(p)), take, state.test.probe)

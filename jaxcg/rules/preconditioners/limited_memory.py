@@ -82,10 +82,13 @@ class LimitedMemory(Preconditioner):
         stretch = xla.once(jnp.clip(1 + 3 * secant.misfit * over_s_y, 1 / _STRETCH, _STRETCH))
         secant = secant._replace(y=vectors.scaled(stretch, secant.y), s_y=stretch * secant.s_y)
         s, y, s_y, quadratic = self._conjugated(state, secant)
-        s, y = xla.once(xla.select(usable, (s, y), (vectors.filled(s, 0),) * 2))
+        s, y = xla.select(usable, (s, y), (vectors.filled(s, 0),) * 2)
+        there = rings.read(state.s, state.slot), rings.read(state.y, state.slot)
+        # Fused with their store into the ring, these reads of it would make XLA copy the ring.
+        s, y = xla.once(xla.select(secant.wanted, (s, y), there))
         base = self._base(state, Secant(s, y, s_y, secant.misfit), given)
-        ring_s = rings.store(state.s, s, state.slot, secant.wanted)
-        ring_y = rings.store(state.y, y, state.slot, secant.wanted)
+        ring_s = rings.store(state.s, s, state.slot)
+        ring_y = rings.store(state.y, y, state.slot)
         # The oldest pair leaves R⁻¹ with its row, and the new one adds a column. A pair with no
         # curvature gets a column of zeros, which keeps it out of every product.
         here = jnp.arange(self.memory, dtype=jnp.int32) == state.slot

@@ -1,0 +1,66 @@
+"""A `while_loop` whose many scalars are one array on a GPU, where each would take two kernels."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg.linalg import xla
+
+T = TypeVar("T")
+
+
+def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T, lane: Any) -> T:
+    """`lax.while_loop`, for as long as any lane `goes_on`. `lane(carry)` differs between lanes.
+
+    The carry has the scalars in both forms, and XLA drops the one that nothing reads.
+    """
+    if xla.is_for_one_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return lax.while_loop(lambda carry: xla.any_lane(goes_on(carry)), body, start)
+    leaves, tree = jax.tree.flatten(start)
+    groups: dict[Any, list[int]] = {}
+    for index, leaf in enumerate(map(jax.typeof, leaves)):
+        if not leaf.shape and leaf.dtype in ("bool", "int32", "float32", "float64"):
+            groups.setdefault(jnp.dtype("int32") if leaf.dtype == bool else leaf.dtype, []).append(index)
+
+    def rows_of(leaves: dict[int, Array]) -> list[Array]:
+        return [_row([leaves[i].astype(dtype) for i in group]) for dtype, group in groups.items()]
+
+    def scalars_of(scalars: dict[int, Array], rows: list[Array], joined: Array) -> dict[int, Array]:
+        entries = {
+            i: lax.index_in_dim(row, place, keepdims=False).astype(scalars[i].dtype)
+            for row, group in zip(rows, groups.values(), strict=True)
+            for place, i in enumerate(group)
+        }
+        return {i: lax.select(joined, entry, scalars[i]) for i, entry in entries.items()}
+
+    scalars = lambda leaves: {i: leaves[i] for group in groups.values() for i in group}
+    blank = lambda _: [jnp.zeros(len(group), dtype) for dtype, group in groups.items()]
+    join = jax.jit(lambda v: lax.platform_dependent(v, cpu=blank, default=rows_of))
+    split = jax.jit(lambda *a: lax.platform_dependent(*a, cpu=lambda v, *_: v, default=scalars_of))
+
+    def pack(carry: T) -> Any:
+        leaves = jax.tree.leaves(carry)
+        return leaves, join(scalars(leaves)), xla.any_lane(goes_on(carry))
+
+    def unpack(packed: Any) -> T:
+        leaves, rows, _ = packed
+        new = split(scalars(leaves), rows, _is_alone(lane(tree.unflatten(leaves))))
+        return tree.unflatten(new.get(i, leaf) for i, leaf in enumerate(leaves))
+
+    return unpack(lax.while_loop(lambda p: p[2], lambda p: pack(body(unpack(p))), pack(start)))
+
+
+def _row(scalars: list[Array]) -> Array:
+    """As a chain of selects, it is one kernel with all that computes its entries."""
+    places = lax.iota(jnp.int32, len(scalars))
+    put = lambda row, i: lax.select(places == i, lax.broadcast(scalars[i], row.shape), row)
+    return functools.reduce(put, range(1, len(scalars)), lax.broadcast(scalars[0], places.shape))
+
+
+# Under vmap each scalar is an array already.
+_is_alone = jax.custom_batching.custom_vmap(lambda lane: jnp.asarray(True))
+_is_alone.def_vmap(lambda size, batched, lane: (jnp.asarray(False), False))
