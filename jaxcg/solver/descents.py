@@ -19,7 +19,7 @@ from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
 from jaxcg.rules import directions, preconditioners, restarts
 from jaxcg.rules.products import Products
-from jaxcg.rules.steps.line import Line
+from jaxcg.rules.steps.line import Line, first_trial
 from jaxcg.solver.geometries import Geometry
 from jaxcg.solver.objective import Objective, Operator
 from jaxcg.solver.state import DescentState, Point
@@ -176,7 +176,7 @@ class Conjugate(Descent):
         )
         state, step = (
             DescentState(new, *scalars, restart_state, memory),
-            self.method.step.propose(line),
+            self._first_trial(line),
         )
         shown = beta * jnp.ones_like(c), restart & ~fresh, g_sum, excess_sum, jnp.isfinite(extent)
         return Direction(state, step / c, *shown)
@@ -236,6 +236,9 @@ class Conjugate(Descent):
             return vectors.masked(free, learner.apply(memory, v, given))
         return vectors.masked(free, given(v)) if given else vectors.scaled(c, v)
 
+    def _first_trial(self, line: Line) -> Array:
+        return self.method.step.propose(line)
+
     def _py(self, precondition: Any, y: Vector, s: Vector) -> Vector:
         return precondition(y)
 
@@ -293,6 +296,14 @@ class QuasiNewton(Conjugate):
 
     def target_slope(self, state: DescentState) -> Array:
         return jnp.where(state.since_restart == 0, _FIRST_SLOPE, jnp.inf)
+
+    def _first_trial(self, line: Line) -> Array:
+        step = super()._first_trial(line)
+        if self.method.preconditioner != preconditioners.Dense(self_scaled=True):
+            return step
+        # Self-scaling only ever enlarges H, so a unit step is mostly too long.
+        ratio = first_trial("ratio", line)
+        return jnp.where(ratio > 0, jnp.minimum(step, ratio), step)
 
     def _py(self, precondition: Any, y: Vector, s: Vector) -> Vector:
         return s
