@@ -36,6 +36,8 @@ def is_due(state: SolverState, pause: Pause | None) -> Array:
 
 def run(solve: Solve, state: SolverState, pause: Pause | None = None) -> SolverState:
     """Go on to the end, or to the pause."""
+    if solve.outer is not None:
+        return solve.outer.run(solve, state, pause)
     if (test := solve.test) is None:
         return as_one_kernel(iterate, solve, state, pause)
 

@@ -47,6 +47,7 @@ class Solve:
     max_change: Vector | None = None
     report: Callable[["Solve", SolverState], Array] | None = None
     history: int = static(0)
+    outer: Any = None  # the `Rounds` of a solve with constraints
 
     @property
     def descent(self) -> descents.Descent:

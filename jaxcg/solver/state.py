@@ -83,3 +83,4 @@ class SolverState(NamedTuple):
     test: Any  # an `OptimalityState`, or None where the gradient alone decides
     history: History | None
     next_report: Array | None  # the iteration after which the host wants to hear again
+    outer: Any = None  # an `OuterState`, where there are constraints
