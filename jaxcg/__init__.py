@@ -9,10 +9,12 @@ from jaxcg.api.scipy import scipy_method
 from jaxcg.api.solver import Solver
 from jaxcg.methods import Method
 from jaxcg.solver.result import Result, Status
+from jaxcg.tracing.constraints import Constraint
 from jaxcg.tracing.variables import Bounds
 
 __all__ = [
     "Bounds",
+    "Constraint",
     "Method",
     "Result",
     "Solver",

@@ -59,6 +59,18 @@ _SCALARS = {
     "test_again": "test.again",
     "test_saddle_tried": "test.saddle_tried",
     "test_cause": "test.cause",
+    "multipliers": "outer.multipliers",
+    "root_penalty": "outer.root_penalty",
+    "constraint_slopes": "outer.slopes",
+    "constraint_size": "outer.size",
+    "constraint_noise": "outer.noise",
+    "last_residual": "outer.residual",
+    "round_stage": "outer.stage",
+    "rounds": "outer.rounds",
+    "idle_rounds": "outer.idle_rounds",
+    "retries": "outer.retries",
+    "round_first_nit": "outer.first_nit",
+    "recent_decrease": "outer.recent_decrease",
     "history_fun": "history.fun",
     "history_grad_norm": "history.grad_norm",
     "history_step": "history.step",
@@ -72,10 +84,23 @@ _VECTORS = {
     "pairs_base": "descent.memory.base",
     "dense_diagonal": "descent.memory.diagonal",
     "diagonal": "descent.memory",
+    "anchor": "outer.anchor",
 }
 _MATRICES = {"dense_updates": "descent.memory.updates"}
 _TREES = {"aux": "point.aux", "restart_state": "descent.restart"}  # an entry for each leaf
 _PLACES = _SCALARS | _VECTORS | _MATRICES | _TREES
+# With constraints, the point is the augmented Lagrangian's, and holds the user's values as parts.
+_CONSTRAINED = _PLACES | {
+    "fun": "point.aux.f",
+    "jac": "point.aux.g",
+    "aux": "point.aux.aux",
+    "lagrangian": "point.f",
+    "lagrangian_jac": "point.g",
+    "next_multipliers": "point.aux.multipliers",
+    "residual": "point.aux.residual",
+    "violation": "point.aux.violation",
+}
+_FLATTENED = {*_VECTORS, "lagrangian_jac"}
 
 
 def write(state: SolverState, x: Any, packing: Packing, memory: int, method: int) -> dict[str, Any]:
@@ -89,7 +114,7 @@ def write(state: SolverState, x: Any, packing: Packing, memory: int, method: int
             saved |= {f"{name}_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(value))}
         elif name in _MATRICES:
             saved[name] = np.asarray(value)[np.ix_(order, order)]
-        elif name in _VECTORS and isinstance(value, tuple | list):
+        elif name in _FLATTENED and isinstance(value, tuple | list):
             blocks, lead = _blocks(value, state)
             flat = [np.asarray(block).reshape(*lead, -1) for block in blocks if block.size]
             saved[name] = np.concatenate(flat, -1)[..., order]
@@ -133,6 +158,10 @@ def read(
     """The saved state, in the shape of one that has just begun at the saved x."""
     if int(saved["method"]) != method:
         raise ValueError("This state was saved by a solver with another method. Use that method.")
+    if ("multipliers" in saved) != (fresh.outer is not None):
+        raise ValueError(
+            "Only one of this solver and the saved state has constraints. Use the same."
+        )
     back, state = np.argsort(packing.order()), fresh
 
     def entry(name: str, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -154,7 +183,7 @@ def read(
             value = tree.unflatten(
                 entry(f"{name}_{i}", v.shape, v.dtype) for i, v in enumerate(leaves)
             )
-        elif name in _VECTORS and isinstance(like, tuple | list):
+        elif name in _FLATTENED and isinstance(like, tuple | list):
             blocks, lead = _blocks(like, fresh)
             flat = np.asarray(entry(name, (*lead, packing.size), packing.dtype))[..., back]
             pieces = np.split(flat, np.cumsum([block.size for block in fresh.point.x])[:-1], -1)
@@ -163,9 +192,9 @@ def read(
         else:
             value = np.asarray(entry(name, like.shape, like.dtype))
             value = value[np.ix_(back, back)] if name in _MATRICES else value
-        state = _replaced(state, _PLACES[name].split("."), value)
+        state = _replaced(state, _places(fresh)[name].split("."), value)
 
-    now, then = float(fresh.point.f), float(state.point.f)
+    now, then = (float(dict(_present(s))["fun"]) for s in (fresh, state))
     eps = max(*packing.epsilons, float(jax.numpy.finfo(state.point.f.dtype).eps))
     rounding = (
         eps**0.5 * abs(then) + eps * abs(float(state.noise.ceiling)) + float(state.noise.seen)
@@ -178,10 +207,14 @@ def read(
     return state
 
 
+def _places(state: SolverState) -> dict[str, str]:
+    return _PLACES if state.outer is None else _CONSTRAINED
+
+
 def _present(state: SolverState) -> list[tuple[str, Any]]:
     """The entries that this state has."""
     found = []
-    for name, place in _PLACES.items():
+    for name, place in _places(state).items():
         value = functools.reduce(
             lambda node, field: getattr(node, field, None), place.split("."), state
         )

@@ -16,6 +16,7 @@ from jaxcg.linalg.packing import stands_alone
 from jaxcg.methods import Method
 from jaxcg.solver.result import Result
 from jaxcg.tracing import cache, slices
+from jaxcg.tracing.constraints import checked
 from jaxcg.tracing.functions import Recipe, UserFunctions
 from jaxcg.tracing.program import Call, Inputs, Program, StaticOptions
 from jaxcg.tracing.variables import Variables
@@ -43,6 +44,8 @@ def minimize(
     max_change: Any = None,
     max_time: float | None = None,
     l1: Any = None,
+    constraints: Any = (),
+    ctol: Any = None,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, starting from `x0`.
 
@@ -79,6 +82,9 @@ def minimize(
         max_change: No trial changes a variable by more than this: a scalar, or shaped like x0.
         max_time: The most seconds to run, compilation aside. It works only outside `jit`.
         l1: Adds the sum of `l1 * abs(x)` to f, with exact zeros: a scalar, or shaped like x0.
+        constraints: A `Constraint` or a list of them. SciPy's `LinearConstraint` and
+            `NonlinearConstraint` serve too.
+        ctol: The violation allowed. None is 1e-8 in float64, and 1e-4 in float32.
 
     Returns:
         A `Result`. Numerical trouble is a status there, and never raises.
@@ -102,6 +108,8 @@ def minimize(
         ftarget=ftarget,
         max_change=max_change,
         l1=l1,
+        constraints=constraints,
+        ctol=ctol,
     )
     in_slices = slices.is_eager() and not cache.jit_is_off()
     if max_time is not None:
@@ -161,6 +169,8 @@ def prepare(
     ftarget: Any = None,
     max_change: Any = None,
     l1: Any = None,
+    constraints: Any = (),
+    ctol: Any = None,
 ) -> Call:
     """Check `minimize`'s options, and sort them into those that shape the program and the rest."""
     options.function("fun", fun, "(x, *args) -> value")
@@ -169,8 +179,8 @@ def prepare(
     if not isinstance(method, Recipe):
         method = options.single_method(method)
     jac = options.gradient_source(jac)
-    given = UserFunctions(fun, jac, preconditioner, as_tuple(args), variables.rest, method)
-    flat = cache.Flat(given)
+    rest = variables.rest, method, checked(constraints)
+    flat = cache.Flat(UserFunctions(fun, jac, preconditioner, as_tuple(args), *rest))
     if l1 is not None:
         if any(array.dtype.kind == "c" for array in variables.arrays):
             raise ValueError("l1 needs real variables. Use a real array for each of the two parts.")
@@ -192,6 +202,7 @@ def prepare(
         ftarget=options.tolerance("ftarget", ftarget, -math.inf),
         maxiter=options.limit("maxiter", maxiter, 0),
         maxfev=options.limit("maxfev", maxfev, 1),
+        ctol=options.tolerance("ctol", ctol),
     )
     static = StaticOptions(
         variables.tree,

@@ -36,6 +36,10 @@ class Geometry(Protocol):
         """What is minimised, where the user's function is `f`."""
         return f
 
+    def weighted(self, weight: Array) -> "Geometry":
+        """The same, with what it adds to f multiplied by `weight`."""
+        return self
+
     def free(self, point: Point, loosely: bool = False) -> Vector | None:
         """The variables that no wall holds, `loosely` with those that only rest on one."""
         return None
@@ -148,6 +152,9 @@ class Orthants(Box):
 
     def value(self, x: Vector, f: Array) -> Array:
         return f + vectors.total(lambda x, w: w * jnp.abs(x), x, self.weights).astype(f.dtype)
+
+    def weighted(self, weight: Array) -> "Orthants":
+        return dataclasses.replace(self, weights=vectors.scaled(weight, self.weights))
 
     def _signs(self, origin: Point) -> Vector:
         """The side of zero that each variable is on, or that the smooth gradient pushes it to."""

@@ -14,11 +14,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcg.linalg import vectors
+from jaxcg.linalg.scalars import over_or
 from jaxcg.linalg.vectors import Vector
-from jaxcg.solver import drivers, inverse
+from jaxcg.solver import drivers, inverse, kkt
 from jaxcg.solver.curvature import Curvature
 from jaxcg.solver.iteration import Solve
-from jaxcg.solver.objective import full_precision
+from jaxcg.solver.lagrangian import Constraints, lengths
+from jaxcg.solver.objective import Objective, full_precision
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import Point, SolverState
 
@@ -33,17 +35,25 @@ def _run_jvp(primals: tuple[Solve, Any], tangents: tuple[Solve, Any]) -> tuple[A
     state = run(*primals)
     with full_precision():
         converged = state.status == Status.CONVERGED.value
-        point_dot = _point_tangent(primals[0], tangents[0], state.point, converged)
+        if state.outer is None:
+            point_dot = _point_tangent(primals[0], tangents[0], state.point, converged)
+        else:
+            point_dot = _constrained_tangent(primals[0], tangents[0], state, converged)
     return state, jax.tree.map(_zero, state)._replace(point=point_dot)
 
 
-def _point_tangent(solve: Solve, solve_dot: Solve, point: Point, converged: Array) -> Point:
-    parts = lambda s: (dataclasses.replace(s.objective, preconditioner=None), s.geometry)
+def _tangents(solve: Solve, solve_dot: Solve, point: Point) -> tuple[Callable[..., Any], Vector]:
+    """A function that differentiates at `point`, and how the variables that walls hold move."""
+
+    def parts(s: Solve) -> tuple[Any, ...]:
+        own = dataclasses.replace(s.objective, preconditioner=None), s.geometry
+        return own if s.outer is None else (*own, s.outer.constraints)
+
     (leaves, tree), leaves_dot = jax.tree.flatten(parts(solve)), jax.tree.leaves(parts(solve_dot))
     moving = [i for i, dot in enumerate(leaves_dot) if not isinstance(dot, SymbolicZero)]
 
     def along(read: Callable[..., Any], x_dot: Vector) -> Any:
-        """The tangent of read(objective, geometry, x), as those two and x move."""
+        """The tangent of read(objective, geometry, any constraints, x), as all of those move."""
 
         def function(values: list[Array], x: Vector) -> Any:
             new = dict(zip(moving, values, strict=True))
@@ -52,9 +62,12 @@ def _point_tangent(solve: Solve, solve_dot: Solve, point: Point, converged: Arra
         values, values_dot = ([source[i] for i in moving] for source in (leaves, leaves_dot))
         return jax.jvp(function, (values, point.x), (values_dot, x_dot))[1]
 
-    free = solve.geometry.free(point)
     dense = lambda dot: jnp.zeros(dot.shape, dot.dtype) if isinstance(dot, SymbolicZero) else dot
-    held_dot = solve.geometry.follow(point, jax.tree.map(dense, solve_dot.geometry))
+    return along, solve.geometry.follow(point, jax.tree.map(dense, solve_dot.geometry))
+
+
+def _point_tangent(solve: Solve, solve_dot: Solve, point: Point, converged: Array) -> Point:
+    free, (along, held_dot) = solve.geometry.free(point), _tangents(solve, solve_dot, point)
     # At the minimum f does not feel the free variables move, so this needs no linear solve.
     f_dot = along(lambda objective, space, x: space.value(x, objective.value(x)), held_dot)
     whole = lambda objective, space, x: space.tilted(point, objective.evaluate(x).g)
@@ -79,6 +92,74 @@ def _point_tangent(solve: Solve, solve_dot: Solve, point: Point, converged: Arra
         tilt_dot = along(lambda _, space, x: space.tilted(point, vectors.filled(x, 0)), held_dot)
         g_dot = vectors.each(lambda free, tilt, g: jnp.where(free, -tilt, g), free, tilt_dot, g_dot)
     return Point(x_dot, _only_if(converged, f_dot), g_dot, aux_dot)
+
+
+def _constrained_tangent(
+    solve: Solve, solve_dot: Solve, state: SolverState, converged: Array
+) -> Point:
+    """The Lagrangian stays stationary, and the constraints that bind stay at their limits."""
+    point, parts, constraints = state.point, state.point.aux, solve.outer.constraints
+    free, (along, held_dot) = solve.geometry.free(point), _tangents(solve, solve_dot, point)
+    fixed, end = lax.stop_gradient((solve, state))
+    binds, root = constraints.binds(parts.multipliers), end.outer.root_penalty
+    rows = kkt.Jacobian(constraints.fun, point.x, free, jnp.where(binds, root, 0))
+    redundant, weak = _doubts(fixed, end, free, binds)
+
+    def gradient(objective: Objective, constraints: Constraints, x: Vector) -> Vector:
+        pull = jax.vjp(constraints.fun, x)[1]
+        return vectors.add(objective.evaluate(x).g, *pull(parts.multipliers))
+
+    def gap(_: Any, __: Any, constraints: Constraints, x: Vector) -> Array:
+        limit = jnp.where(parts.multipliers > 0, constraints.upper, constraints.lower)
+        return jnp.where(binds, constraints.fun(x) - limit, 0)
+
+    # Redundant constraints may part when they move, and their multipliers are not unique.
+    gap_dot = _only_if(~redundant, along(gap, held_dot))
+    f_dot = along(lambda objective, space, _, x: space.value(x, objective.value(x)), held_dot)
+    f_dot += jnp.sum(parts.multipliers * gap_dot).astype(f_dot.dtype)
+    whole = lambda objective, space, c, x: space.tilted(point, gradient(objective, c, x))
+    push = vectors.masked(free, along(whole, held_dot)), root * gap_dot
+
+    def matrix(unknowns: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        u, v = unknowns
+        at = functools.partial(gradient, solve.objective, constraints)
+        top = vectors.add(
+            jax.jvp(at, (point.x,), (vectors.masked(free, u),))[1], rows.transposed(v)
+        )
+        top = top if free is None else vectors.each(jnp.where, free, top, u)
+        return top, jnp.where(binds, rows.times(u), v)
+
+    def invert(_: Any, sides: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        (b, e), last = sides, fixed.outer.subproblem(fixed, end.outer)
+        objective = dataclasses.replace(last.objective, twice_differentiable=True)
+        at = Curvature(objective, fixed.geometry, solve.packing, end.point, loosely=False)
+        still = dataclasses.replace(rows, fun=fixed.outer.constraints.fun, x=end.point.x)
+        u, v = kkt.solve(at, still, vectors.masked(free, b), jnp.where(binds, e, 0))
+        return u if free is None else vectors.each(jnp.where, free, u, b), jnp.where(binds, v, e)
+
+    shift, v = lax.custom_linear_solve(
+        matrix, _only_if(converged & ~weak, push), invert, symmetric=True
+    )
+    x_dot = vectors.subtract(_only_if(converged, held_dot) if free else held_dot, shift)
+    _, _, g_dot, aux_dot = along(lambda objective, _, __, x: objective.evaluate(x), x_dot)
+    multipliers_dot = _only_if(~redundant, jnp.where(binds, -root * v, 0))
+    zeros = jax.tree.map(_zero, point)
+    dots = dict(f=_only_if(converged, f_dot), g=g_dot, aux=aux_dot, multipliers=multipliers_dot)
+    return zeros._replace(x=x_dot, aux=zeros.aux._replace(**dots))
+
+
+def _doubts(solve: Solve, state: SolverState, free: Any, binds: Array) -> tuple[Array, Array]:
+    """The redundant constraints, and whether an inequality touches its limit with no force."""
+    constraints, outer, x = solve.outer.constraints, state.outer, state.point.x
+    weights = jnp.where(binds, over_or(1, 1.0, outer.slopes), 0)
+    rows = kkt.Jacobian(constraints.fun, x, free, weights)
+    root, c = outer.root_penalty, constraints.fun(x)
+    slack = jnp.minimum(jnp.abs(c - constraints.lower), jnp.abs(c - constraints.upper))
+    weak = (slack <= outer.noise) & (
+        jnp.abs(state.point.aux.multipliers) <= root * outer.noise * root
+    )
+    weak &= constraints.lower < constraints.upper
+    return kkt.redundant(rows, lengths(x), constraints.eps), jnp.any(weak)
 
 
 def _held(free: Vector) -> Vector:

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 6
     INVALID_SETTING = 7
     TIME_LIMIT = 8
+    INFEASIBLE = 9
     STOPPED = 99
 
     @property
@@ -57,6 +58,10 @@ _MESSAGES = {
         "values outside jit and vmap to have them named."
     ),
     Status.TIME_LIMIT: "Reached the time limit. Raise max_time, or start again from x.",
+    Status.INFEASIBLE: (
+        "No point near x meets the constraints, and x is where they are violated least. Check that "
+        "they and the bounds agree, or start somewhere else."
+    ),
     Status.STOPPED: "The callback raised StopIteration. Start again from x to go on.",
 }
 
@@ -69,6 +74,7 @@ class Cause(enum.IntEnum):
     KINK = 2
     VALLEY = 3
     MATMUL = 4
+    CTOL = 5
 
 
 _CAUSES = {
@@ -84,6 +90,10 @@ _CAUSES = {
     Cause.VALLEY: (
         "f seems to fall along a valley that is too narrow for the dtype. Use float64, or choose "
         "variables that are less correlated, as by centring the data."
+    ),
+    Cause.CTOL: (
+        "Rounding error or a kink in a constraint keeps the violation above ctol, which is in that "
+        "constraint's own unit. Loosen ctol, divide the constraint by its size, or use float64."
     ),
     Cause.MATMUL: (
         "Progress stopped, and f's matrix products are set to a low precision, which a GPU rounds "
@@ -129,6 +139,9 @@ class Result:
         nhev: The Hessian-vector products, each of which also runs `fun` once.
         status: A `Status`, as an integer array.
         history: A `History`, if one was asked for.
+        violation: The most by which a constraint passes its limit, or None without constraints.
+        multipliers: λ, shaped like the constraints' values, with ∇f + Σ λ∇c = 0. It is positive
+            at an upper limit, negative at a lower one, and exactly 0 between them.
     """
 
     x: Any
@@ -145,6 +158,8 @@ class Result:
     )
     nhev: Any = None
     _details: Any = None
+    violation: Any = None
+    multipliers: Any = None
 
     @property
     def success(self) -> Array:
@@ -184,7 +199,10 @@ class Result:
         return {name: np.array(values) for name, values in self._grid}
 
     def best(self) -> "Result":
-        """The lane with the lowest finite value among the successes, or else among all."""
+        """The lane with the lowest finite value among the successes, or else among all.
+
+        With constraints and no success, it is the lane with the least violation.
+        """
         lanes = jnp.shape(self.status)
         if not lanes:
             return self
@@ -193,7 +211,10 @@ class Result:
         finite = jnp.isfinite(self.fun)
         winners = finite & self.success
         eligible = jnp.where(jnp.any(winners), winners, finite)
-        index = jnp.unravel_index(jnp.argmin(jnp.where(eligible, self.fun, jnp.inf)), lanes)
+        merit = self.fun
+        if self.violation is not None:
+            merit = jnp.where(jnp.any(winners), merit, self.violation)
+        index = jnp.unravel_index(jnp.argmin(jnp.where(eligible, merit, jnp.inf)), lanes)
         is_array = lambda leaf: isinstance(leaf, jax.Array | np.ndarray)
         pick = lambda leaf: unsplit(leaf)[index] if is_array(leaf) else leaf
         return jax.tree.map(pick, dataclasses.replace(self, _grid=()))
@@ -219,6 +240,7 @@ class Result:
             "status": f"{int(self.status)} ({Status(int(self.status)).name})",
             "message": self.message,
             "fun": _brief(self.fun),
+            **({} if self.violation is None else {"violation": _brief(self.violation)}),
             "x": _brief(self.x),
             "jac": _brief(self.jac),
             **{name: int(getattr(self, name) or 0) for name in ("nit", "nfev", "njev", "nhev")},

@@ -19,7 +19,7 @@ from jaxcg.rules.preconditioners import Cost
 from jaxcg.rules.products import Products
 from jaxcg.rules.settings import UserFunction
 from jaxcg.solver.objective import Objective, full_precision
-from jaxcg.tracing import cache, cost, slices
+from jaxcg.tracing import cache, constraints, cost, slices
 from jaxcg.tracing.variables import Variables
 
 
@@ -39,6 +39,7 @@ class UserFunctions(NamedTuple):
     args: tuple[Any, ...]
     rest: list[Any]  # the leaves of x0 that are not variables
     method: Method | Recipe
+    constraints: Any = None  # a `Constraint` or a list
 
 
 class Traces(NamedTuple):
@@ -51,6 +52,7 @@ class Traces(NamedTuple):
     twice_differentiable: bool = False
     low_precision: bool = False
     frozen: tuple[str, ...] = ()  # the Python floats of x0 that f reads
+    constraints: Any = None  # their `Layout`
 
 
 def is_users(node: Any) -> bool:
@@ -87,13 +89,16 @@ class Tracing:
             programs["both"], constants["both"] = both, constants["fun"]
         if given.preconditioner is not None:
             add("preconditioner", self._preconditioner, x, x)
+        layout = None
+        if given.constraints is not None:
+            layout = self._add_constraints(add, x, given.constraints)
         add("method", self._method_without_functions)
         method = jax.eval_shape(programs["method"], constants["method"], self.flat.data)
         for index, rule in enumerate(_users(method)):
             add(str(index), functools.partial(self._rule, index), *_examples(rule.role, x))
         if cache.jit_is_off() and slices.is_eager():  # then f must only ever see numbers
             outputs = jax.ShapeDtypeStruct((), self.packing.dtype), None
-            return Traces(programs, method, outputs), constants
+            return Traces(programs, method, outputs, constraints=layout), constants
 
         # As a jitted function, the gradient is traced once for all of its uses.
         own, programs["both"] = programs.get("fun"), jax.jit(programs["both"])
@@ -102,8 +107,34 @@ class Tracing:
         f, _, aux = traced.out_info
         jaxpr = traced.jaxpr.jaxpr
         twice = self.needs_hessian and _has_hessian(programs["both"], *examples)
-        shown = cost.of(jaxpr), twice, cost.has_low_precision(jaxpr), self._frozen(own)
+        jaxprs = [jaxpr]
+        if layout is not None:
+            both = functools.partial(_constraints_with_gradient, programs["constraints"])
+            examples = constants["constraints"], self.flat.data, x
+            jaxprs.append(jax.make_jaxpr(both)(*examples).jaxpr)
+            twice = twice and _has_hessian(both, *examples)
+        work = Cost(*map(sum, zip(*map(cost.of, jaxprs), strict=True)))
+        shown = work, twice, any(map(cost.has_low_precision, jaxprs)), self._frozen(own), layout
         return Traces(programs, method, (f, aux), *shown), constants
+
+    def _add_constraints(self, add: Any, x: Vector, given: Any) -> constraints.Layout:
+        """Trace the constraints as one function, and their limits as another."""
+        dtype, types = self.packing.dtype, []
+
+        def joined(data: list[Any], x: Vector) -> Array:
+            given, tree = self._open(data, x)
+            values = constraints.values(given.constraints, tree, given.args)
+            types[:] = map(jax.typeof, values)
+            return constraints.joined(values, dtype)
+
+        add("constraints", joined, x)
+        if not types:  # without jit, nothing has called it yet
+            jax.eval_shape(joined, self.flat.data, x)
+        eps = max(*self.packing.epsilons, *(float(jnp.finfo(t.dtype).eps) for t in types))
+        layout = constraints.Layout(tuple(t.shape for t in types), not isinstance(given, list), eps)
+        read = lambda data: constraints.limits(self.flat.rebuild(data).constraints, layout, dtype)
+        add("limits", read)
+        return layout
 
     def _frozen(self, fun: Any) -> tuple[str, ...]:
         """The floats in plain containers of x0 that f depends on: they look like variables."""
@@ -176,6 +207,11 @@ def with_gradient(
     with full_precision():
         g, (f, aux) = (jax.jacfwd if forward else jax.grad)(twice, has_aux=True)(x)
     return f, tuple(block.astype(x[0].dtype) for block in g), aux
+
+
+def _constraints_with_gradient(fun: Any, *arguments: Any) -> tuple[Array, Vector, Any]:
+    """The work that the constraints add to an evaluation, with one pass back through them."""
+    return with_gradient(lambda *a: (jnp.sum(fun(*a) ** 2), None), *arguments)
 
 
 def as_value(output: Any) -> Array:

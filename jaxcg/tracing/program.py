@@ -17,9 +17,10 @@ from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import first_of
 from jaxcg.methods import Method
 from jaxcg.rules import preconditioners, settings
-from jaxcg.solver import drivers, implicit
+from jaxcg.solver import drivers, implicit, multipliers
 from jaxcg.solver.geometries import Box, FreeSpace, Geometry, Orthants
 from jaxcg.solver.iteration import Solve
+from jaxcg.solver.lagrangian import Constraints
 from jaxcg.solver.objective import Objective
 from jaxcg.solver.result import DENSE_MEMORY, Cause, Details, Result, Status
 from jaxcg.solver.state import MOST, Phase, SolverState
@@ -61,6 +62,7 @@ class Inputs(NamedTuple):
     maxfev: Any
     listener: Any = None
     wanted: Any = None  # False for a lane that only pads a batch
+    ctol: Any = None
 
 
 class Call(NamedTuple):
@@ -116,11 +118,18 @@ class Program:
 
     def start(self, constants: Any, inputs: Inputs) -> tuple[Solve, SolverState]:
         solve = self._solve(constants, inputs)
-        return solve, solve.init(self.packing.vector(inputs.x0), self.traces.outputs)
+        first = self.packing.vector(inputs.x0), self.traces.outputs
+        return solve, solve.init(*first) if solve.outer is None else solve.outer.init(solve, *first)
 
     def result(self, state: SolverState) -> Result:
         point, counts, packing = state.point, state.counts, self.packing
         cause = Cause.UNKNOWN if state.test is None else state.test.cause
+        constrained = {}
+        if state.outer is not None:
+            parts, cause = point.aux, multipliers.cause(state, cause)
+            point = point._replace(f=parts.f, g=parts.g, aux=parts.aux)
+            split = self.traces.constraints.split(parts.multipliers)
+            constrained = dict(violation=jnp.max(parts.violation), multipliers=split)
         cause = first_of(otherwise=Cause.MATMUL if self.traces.low_precision else cause)
         return Result(
             x=packing.arrays(point.x),
@@ -134,6 +143,7 @@ class Program:
             aux=point.aux,
             history=state.history,
             _details=jnp.stack(Details(cause, counts.restarts, jnp.int32(self.memory))),
+            **constrained,
         )
 
     def in_slices(
@@ -207,6 +217,8 @@ class Program:
         old = self.bundle.unpack(packed)
         kept = cold.descent._replace(memory=old.descent.memory, since_restart=jnp.int32(1))
         warm = cold._replace(descent=kept, phase=first_of(otherwise=Phase.WARM_START))
+        if solve.outer is not None:
+            warm = solve.outer.warmed(warm, old)
         state = xla.select(begin == RESUME, old, xla.select(begin == WARM, warm, cold))
         further = lambda count, more: count + jnp.minimum(more, MOST - count)
         until = further(state.counts.nit, steps)
@@ -238,11 +250,18 @@ class Program:
         checks += [value >= least for value, least in lows if value is not None]
         max_change = inputs.max_change and packing.spread(inputs.max_change)
         checks += [jnp.all(block > 0) for block in max_change or ()]
-        geometry = self._geometry(method, inputs)
+        geometry, outer = self._geometry(method, inputs), None
+        if traces.constraints is not None:
+            require_search(method)
+            eps = traces.constraints.eps
+            limited = Constraints(bound["constraints"], *bound["limits"](), eps)
+            ctol = multipliers.default_ctol(eps) if inputs.ctol is None else inputs.ctol
+            outer = multipliers.Rounds(limited, real(ctol))
+            checks += [limited.is_valid(), outer.ctol >= 0]
         valid = functools.reduce(jnp.logical_and, checks, geometry.is_valid())
         report = None if inputs.listener is None else Partial(self._tell, inputs.listener)
         objective = Objective(*functions, traces.twice_differentiable)
-        rest = valid, max_change, report, self.options.history
+        rest = valid, max_change, report, self.options.history, outer
         return Solve(objective, method, geometry, criteria, packing, *rest)
 
     def _geometry(self, method: Method, inputs: Inputs) -> Geometry:
@@ -263,7 +282,9 @@ class Program:
 
 def require_search(method: Method) -> None:
     if not method.step.needs.search:
-        raise ValueError('bounds and l1 need a method with a search, such as "auto" or "cg".')
+        raise ValueError(
+            'constraints, bounds and l1 need a method with a search, such as "auto" or "cg".'
+        )
 
 
 def default_maxiter(method: Method, n: int) -> int:

@@ -114,7 +114,7 @@ class Variables(NamedTuple):
     def _like(self, name: str, bound: Any, absent: float) -> list[Any]:
         entries = _spread(name, bound, self.join(self.arrays))
         entries = [entry for entry, other in zip(entries, self.rest, strict=True) if other is None]
-        side = [_as_entry(name, entry, absent) for entry in entries]
+        side = [as_entry(name, entry, absent) for entry in entries]
         for entry, array in zip(side, self.arrays, strict=True):
             sizes = zip(np.shape(entry)[::-1], array.shape[::-1], strict=False)
             if np.ndim(entry) > array.ndim or any(own not in (1, size) for own, size in sizes):
@@ -176,7 +176,7 @@ def _spread(name: str, bound: Any, node: Any) -> list[Any]:
     return [entry for pair in zip(parts, children, strict=True) for entry in _spread(name, *pair)]
 
 
-def _as_entry(name: str, entry: Any, absent: float) -> Any:
+def as_entry(name: str, entry: Any, absent: float) -> Any:
     if entry is None or isinstance(entry, numbers.Real):
         return absent if entry is None else float(entry)
     if isinstance(entry, jax.Array):
