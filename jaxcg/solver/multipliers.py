@@ -24,13 +24,15 @@ from jaxcg.solver.stopping import StallDetector
 from jaxcg.solver.subproblem import EARLY, Goal, Stage, Subproblem
 
 _FIRST_PENALTY = 10.0  # times f's slope over c's squared: the first round ends a tenth off
-_WANTED_FALL = 0.05  # of r in a round; with less, the rounds would cost more than a larger ρ does
+_STRETCH = 2.0
+_WANTED_FALL = 0.25  # of r in a round; with less, the rounds would cost more than a larger ρ does
 _WANTED_FALL_LONG = 0.4  # the same after a long round, whose cost grows as √ρ
 _LONG = 50  # iterations
 _GROWTH = 10.0  # of ρ, after too small a fall
 _NO_FALL = 0.9  # r has as good as stood still, and ρ grows by the square of that
 _IDLE_ROUNDS = 4  # of those in a row have raised ρ by 1e8, so ρ is not what is missing
 _LAGGING = 0.1  # a constraint with this share of the largest residual has its ρ raised
+_FAR = 0.1  # of a constraint's slope: a new record violation of this size has gone astray
 _STIFF = 1e-3  # the share of the forces that rounding error in ρr may be, before it hides f
 _RETRIES = 8  # each lowers ρ by 1e4 or more, so together they span float32's range
 _MOST_ROUNDS = 200  # three times what a fall of `_WANTED_FALL_LONG` and every retry need
@@ -48,6 +50,7 @@ class OuterState(NamedTuple):
     size: Array  # the largest slope or violation so far: the unit of c
     noise: Array  # the rounding error of c
     residual: Array  # |r| after the last round
+    step: Array
     anchor: Vector  # where the last round that helped ended
     stage: Array
     rounds: Array
@@ -70,7 +73,7 @@ class Rounds:
         zeros, count = jnp.zeros_like(self.constraints.lower), jnp.zeros((), jnp.int32)
         state = solve.init(x0, (outputs[0], Parts(outputs[0], x0, outputs[1], *[zeros] * 3)))
         counts = first_of(otherwise=Stage.OPENING), *[count] * 4
-        outer = OuterState(*[zeros] * 6, state.point.x, *counts, jnp.zeros_like(self.ctol))
+        outer = OuterState(*[zeros] * 7, state.point.x, *counts, jnp.zeros_like(self.ctol))
         return state._replace(outer=outer)
 
     def warmed(self, state: SolverState, old: SolverState) -> SolverState:
@@ -115,6 +118,8 @@ class Rounds:
         old, x, parts = state.outer, state.point.x, state.point.aux
         opening, usual = old.stage == Stage.OPENING.value, old.stage == Stage.USUAL.value
         restoring, ended = old.stage >= Stage.RESTORING.value, solve.close(state).status
+        kinds = EARLY, Status.CONVERGED, Status.PRECISION_LIMIT, Status.SEARCH_FAILED
+        paused = jnp.any(ended == jnp.array(kinds, jnp.int32))
         lengths = lagrangian.lengths(x)
         outer, gap = self._surveyed(solve, state, lengths, wanted)
         met = self._goal(outer).is_met(parts)
@@ -124,8 +129,10 @@ class Rounds:
         # A penalty that is too weak lets f fall for ever, away from the constraints.
         far = ended == Status.UNBOUNDED.value
         astray = far & ~jnp.all(parts.violation <= _LOOSEST * outer.slopes)
-        limp = self._relaxed(outer._replace(multipliers=parts.multipliers), force)
         may_retry = old.retries < _RETRIES
+        worst = jnp.maximum(jnp.maximum(old.size, jnp.abs(old.residual)), _FAR * outer.slopes)
+        astray |= usual & may_retry & paused & jnp.any(parts.violation > worst)
+        limp = self._relaxed(outer._replace(multipliers=parts.multipliers), force)
         stiff = usual & met & may_retry & jnp.any(limp.root_penalty < outer.root_penalty)
         fresh = opening | (restoring & met & may_retry)
         rounded = jnp.all(parts.violation <= jnp.maximum(_NEAR_ROUNDING * outer.noise, self.ctol))
@@ -141,13 +148,11 @@ class Rounds:
         new = xla.select(astray, old._replace(root_penalty=old.root_penalty * _GROWTH), new)
         new = new._replace(
             rounds=old.rounds + 1,
-            retries=old.retries + (stiff | (fresh & restoring)),
+            retries=old.retries + (stiff | astray | (fresh & restoring)),
             first_nit=state.counts.nit,
             recent_decrease=jnp.zeros_like(old.recent_decrease),
         )
 
-        kinds = EARLY, Status.CONVERGED, Status.PRECISION_LIMIT, Status.SEARCH_FAILED
-        paused = jnp.any(ended == jnp.array(kinds, jnp.int32))
         given_up = (old.stage == Stage.LAST.value) | (old.stage == Stage.LEAST.value)
         status = first_of(
             (~paused & ~astray, ended),
@@ -215,10 +220,18 @@ class Rounds:
         idle = (fall > _NO_FALL) | ~jnp.any(open_ > 0)
         raised = slow & (open_ > _LAGGING * jnp.max(open_))
         growth = jnp.where(idle & (outer.idle_rounds > 0), _GROWTH, _GROWTH**0.5)
+        # The dual's gradient is r, so two rounds show how far a step of ρr falls short.
+        root = outer.root_penalty
+        last, now = root * outer.step, root * parts.residual
+        secant = over_or(1, jnp.sum(last * last), jnp.sum(last * (root * outer.residual - now)))
+        stretch = jnp.where(jnp.any(raised) | ~(secant > 1), 1, jnp.minimum(secant, _STRETCH))
+        further = parts.multipliers + (stretch - 1) * root * now
+        multipliers = jnp.where(further * parts.multipliers > 0, further, parts.multipliers)
         return outer._replace(
-            multipliers=parts.multipliers,
+            multipliers=multipliers,
+            step=jnp.where(jnp.any(raised), 0, stretch * parts.residual),
             root_penalty=jnp.where(raised, growth * outer.root_penalty, outer.root_penalty),
-            residual=residual,
+            residual=parts.residual,
             anchor=xla.select(fall < 1, state.point.x, outer.anchor),
             idle_rounds=jnp.where(idle, outer.idle_rounds + 1, 0),
         )

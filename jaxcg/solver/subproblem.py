@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.linalg import xla
+from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import first_of
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.iteration import Solve
 from jaxcg.solver.lagrangian import Augmented, Parts
 from jaxcg.solver.result import Status
-from jaxcg.solver.state import Phase, Point, SolverState
+from jaxcg.solver.state import Noise, Phase, Point, SolverState
+from jaxcg.solver.stopping import ENOUGH
 
 EARLY = -2  # the status of a round that has not been taken to its minimum; no user sees it
-_EARLY_SHARE = 0.03  # of Σρr², which is about the decrease that new multipliers will offer
+_EARLY_SHARE = 0.01  # of Σρr², which is about the decrease that new multipliers will offer
 _LAST_STEP = (
     0.01  # the share of the last decrease that is taken to be left, whatever the memory says
 )
@@ -87,6 +88,7 @@ class Subproblem(Solve):
         enough |= new.phase == Phase.TEST.value  # only the last round is worth the Hessian
 
         met = self.goal.is_met(parts)
+        new = xla.select(wanted, self._hastened(self._excused(state, new), met), new)
         early = (outer.stage == Stage.OPENING.value) | (
             ((outer.stage == Stage.USUAL.value) & enough & ~met)
             | ((outer.stage >= Stage.RESTORING.value) & met)
@@ -95,6 +97,28 @@ class Subproblem(Solve):
         early &= wanted & (new.status == Status.RUNNING.value)
         outer = outer._replace(recent_decrease=xla.select(wanted, recent, outer.recent_decrease))
         return new._replace(status=first_of((early, EARLY), otherwise=new.status), outer=outer)
+
+    def _excused(self, old: SolverState, new: SolverState) -> SolverState:
+        """Tell the search of the rounding error in λr, which the size of f does not show."""
+        noise = jnp.sum(jnp.abs(new.point.aux.multipliers) * old.outer.noise)
+        starts = old.phase < Phase.RESTART.value
+        ceiling = new.noise.ceiling + jnp.where(starts, noise, 0)
+        kept = (old.phase == Phase.WARM_START.value) & (old.outer.rounds > 1)
+        ceiling = jnp.where(kept, jnp.maximum(ceiling, old.noise.ceiling), ceiling)
+        return new._replace(noise=Noise(jnp.where(starts, noise, new.noise.seen), ceiling))
+
+    def _hastened(self, state: SolverState, met: Array) -> SolverState:
+        """Ask the Hessian as soon as the next step would be too short to matter."""
+        if self.criteria.gtol is not None:
+            return state
+        least = lambda x, eps: max(2 * eps, ENOUGH) * (jnp.abs(x) + state.stall.extent)
+        moves = lambda x, d, eps: (jnp.abs(state.step * d) > least(x, eps)).astype(x.dtype)
+        moved = vectors.total(moves, state.point.x, state.descent.d, self.packing.epsilons)
+        due = met & (moved == 0) & (state.phase == Phase.SEARCH.value)
+        due &= state.test.lowest_promise == jnp.inf  # after one test, its own schedule holds
+        stall = first_of((due, Status.PRECISION_LIMIT), otherwise=state.test.stall)
+        phase = first_of((due, Phase.TEST), otherwise=state.phase)
+        return state._replace(phase=phase, test=state.test._replace(stall=stall))
 
     def _recorded(self, state: SolverState, *rest: Any) -> Any:
         point = state.point._replace(f=state.point.aux.f)
