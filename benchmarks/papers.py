@@ -4,6 +4,8 @@ python -m benchmarks.papers chen
 python -m benchmarks.papers literal
 python -m benchmarks.papers liu results/liu/results.csv
 python -m benchmarks.papers pairs results/sellami/results.csv
+
+✗ is a failure, followed by its status.
 """
 
 import argparse
@@ -76,7 +78,7 @@ def chen_cells(
     grid["rule"] = [float(index) for index in range(len(RULES))]
     factory = functools.partial(with_rule, make)
     runs = jaxcg.sweep(problem.fun, problem.x0, factory, grid, gtol=1e-5, maxiter=200_000)
-    rows = zip(*np.atleast_2d(runs.nfev, runs.status), strict=True)
+    rows = zip(*np.atleast_2d(runs.nfev + runs.nhev, runs.status), strict=True)
     return [list(map(outcome, counts, statuses)) for counts, statuses in rows]
 
 
@@ -106,7 +108,7 @@ def liu(path: str) -> None:
     """Our runs beside the paper's tables."""
     suite = suites.get("liu")
     key = lambda run: (run.problem, run.n, run.method)
-    ours = {key(run): run for run in results.read(path)}
+    ours = {key(run): run for run in results.read(path) if run.start == 0}
     printed = {key(run): run for run in suites.liu_table(include_suspect=True)}
     if missing := printed.keys() - ours.keys():
         raise SystemExit(f"{path} lacks {len(missing)} runs. Finish `jaxcg compare liu` first.")
