@@ -21,7 +21,7 @@ from jaxcg.rules.settings import static
 from jaxcg.solver.geometries import Geometry
 from jaxcg.solver.objective import Objective, full_precision
 
-_PROBES = 8  # random directions, which give the length of a gradient within a factor of 2
+_PROBES, _LUCK = 8, 3  # so many random directions give a gradient's length within this factor
 _ONE_UNIT = 2.0  # a `spread` of x within which its entries seem to share a unit: about a decade
 
 
@@ -77,7 +77,11 @@ class Constraints:
             return c, jnp.hypot(carry[1], jnp.where(jnp.isfinite(there - c), (there - c) / step, 0))
 
         trips = jnp.where(xla.any_lane(wanted), jnp.int32(count + 1), 0)
-        return lax.fori_loop(jnp.int32(0), trips, probe, (jnp.zeros_like(self.lower),) * 2)
+        c, slopes = lax.fori_loop(jnp.int32(0), trips, probe, (jnp.zeros_like(self.lower),) * 2)
+        if packing.size <= _PROBES:
+            return c, slopes
+        # Like constraints should get one ρ, so what the probes' luck can explain is evened out.
+        return c, jnp.clip(symmetric.spread((slopes,))[0], slopes / _LUCK, slopes * _LUCK)
 
 
 @jax.tree_util.register_dataclass
