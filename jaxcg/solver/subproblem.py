@@ -1,0 +1,129 @@
+"""One round of a constrained solve, which ends once new multipliers would gain more than going on."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.linalg import vectors, xla
+from jaxcg.linalg.scalars import first_of
+from jaxcg.linalg.vectors import Vector
+from jaxcg.solver.iteration import Solve
+from jaxcg.solver.lagrangian import Augmented, Parts
+from jaxcg.solver.result import Status
+from jaxcg.solver.state import Noise, Phase, Point, SolverState
+from jaxcg.solver.stopping import ENOUGH
+
+EARLY = -2  # the status of a round that has not been taken to its minimum; no user sees it
+_EARLY_SHARE = 0.01  # of Σρr², which is about the decrease that new multipliers will offer
+_LAST_STEP = (
+    0.01  # the share of the last decrease that is taken to be left, whatever the memory says
+)
+_MEMORY = 50  # a long solve also counts the decrease over this part of its iterations as left
+
+
+class Stage(enum.IntEnum):
+    """What a round is for."""
+
+    OPENING = 0  # one evaluation
+    USUAL = 1
+    LAST = 2  # rounding keeps the violation above ctol, so there will be no other
+    RESTORING = 3  # minimises the scaled violation
+    LEAST = 4  # minimises it unscaled
+    UNMET = 5  # the solve has ended short of ctol
+
+
+class Goal(NamedTuple):
+    """Feasibility and complementarity."""
+
+    ctol: Array
+    residual: Array  # the most for each constraint
+
+    def is_met(self, parts: Parts) -> Array:
+        return jnp.all((parts.violation <= self.ctol) & (jnp.abs(parts.residual) <= self.residual))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Subproblem(Solve):
+    """A `Solve` of the augmented Lagrangian. Its points' `aux` are `Parts`."""
+
+    whole: Any = None  # the `Solve` that this is a round of
+    goal: Any = None
+
+    @classmethod
+    def of(cls, solve: Solve, augmented: Augmented, goal: Goal) -> "Subproblem":
+        fields = {field.name: getattr(solve, field.name) for field in dataclasses.fields(Solve)}
+        gtol = solve.criteria.gtol  # is in f's unit, so it says nothing about the violation alone
+        gtol = None if gtol is None else jnp.where(augmented.weight > 0, gtol, 0)
+        fields.update(
+            objective=augmented.as_objective(),
+            geometry=solve.geometry.weighted(augmented.weight),
+            criteria=dataclasses.replace(solve.criteria, gtol=gtol, ftarget=None),
+            outer=None,
+        )
+        return cls(**fields, whole=solve, goal=goal)
+
+    @staticmethod
+    def is_on_target(ftarget: Array | None, parts: Parts, ctol: Array) -> Any:
+        if ftarget is None:
+            return False
+        return (parts.f <= ftarget) & jnp.all(parts.violation <= ctol)
+
+    def evaluate(self, x: Vector) -> Point:
+        point = super().evaluate(x)
+        return point._replace(aux=point.aux._replace(f=self.whole.geometry.value(x, point.aux.f)))
+
+    def accept(self, state: SolverState, point: Point, wanted: Any = True) -> SolverState:
+        new, outer, parts = super().accept(state, point, wanted), state.outer, point.aux
+        decrease = jnp.abs(state.search.step * state.descent.slope) / 2
+        fading = 1 - _MEMORY / jnp.maximum(new.counts.nit, _MEMORY).astype(decrease.dtype)
+        recent = fading * (outer.recent_decrease + decrease)
+        left = jnp.abs(new.step * new.descent.slope) / 2 + _LAST_STEP * decrease + recent
+        offered = jnp.sum((outer.root_penalty * parts.residual) ** 2)
+        enough = (decrease > 0) & (left <= _EARLY_SHARE * offered)
+        enough |= new.phase == Phase.TEST.value  # only the last round is worth the Hessian
+
+        met = self.goal.is_met(parts)
+        new = xla.select(wanted, self._hastened(self._excused(state, new), met), new)
+        early = (outer.stage == Stage.OPENING.value) | (
+            ((outer.stage == Stage.USUAL.value) & enough & ~met)
+            | ((outer.stage >= Stage.RESTORING.value) & met)
+        )
+        early |= self.is_on_target(self.whole.criteria.ftarget, parts, self.goal.ctol)
+        early &= wanted & (new.status == Status.RUNNING.value)
+        outer = outer._replace(recent_decrease=xla.select(wanted, recent, outer.recent_decrease))
+        return new._replace(status=first_of((early, EARLY), otherwise=new.status), outer=outer)
+
+    def _excused(self, old: SolverState, new: SolverState) -> SolverState:
+        """Tell the search of the rounding error in λr, which the size of f does not show."""
+        noise = jnp.sum(jnp.abs(new.point.aux.multipliers) * old.outer.noise)
+        starts = old.phase < Phase.RESTART.value
+        ceiling = new.noise.ceiling + jnp.where(starts, noise, 0)
+        kept = (old.phase == Phase.WARM_START.value) & (old.outer.rounds > 1)
+        ceiling = jnp.where(kept, jnp.maximum(ceiling, old.noise.ceiling), ceiling)
+        return new._replace(noise=Noise(jnp.where(starts, noise, new.noise.seen), ceiling))
+
+    def _hastened(self, state: SolverState, met: Array) -> SolverState:
+        """Ask the Hessian as soon as the next step would be too short to matter."""
+        if self.criteria.gtol is not None:
+            return state
+        least = lambda x, eps: max(2 * eps, ENOUGH) * (jnp.abs(x) + state.stall.extent)
+        moves = lambda x, d, eps: (jnp.abs(state.step * d) > least(x, eps)).astype(x.dtype)
+        moved = vectors.total(moves, state.point.x, state.descent.d, self.packing.epsilons)
+        due = met & (moved == 0) & (state.phase == Phase.SEARCH.value)
+        due &= state.test.lowest_promise == jnp.inf  # after one test, its own schedule holds
+        stall = first_of((due, Status.PRECISION_LIMIT), otherwise=state.test.stall)
+        phase = first_of((due, Phase.TEST), otherwise=state.phase)
+        return state._replace(phase=phase, test=state.test._replace(stall=stall))
+
+    def _recorded(self, state: SolverState, *rest: Any) -> Any:
+        point = state.point._replace(f=state.point.aux.f)
+        return super()._recorded(state._replace(point=point), *rest)
+
+    def close(self, state: SolverState) -> SolverState:
+        """As a callback sees it: the end of a round is not the end of the solve."""
+        return super().close(state)._replace(status=first_of(otherwise=Status.RUNNING))
