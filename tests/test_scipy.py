@@ -99,3 +99,131 @@ def test_errors_and_warnings():
         solve(options=dict(method="chen-chen", c2=0.5))
     with pytest.warns(optimize.OptimizeWarning, match="xtol"):
         assert solve(lambda x: np.nan, options=dict(xtol=1)).status == 3
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "options", "minimum"),
+    [
+        (lambda x: np.sum((x - 3e9) ** 2) / 1e9, [1e9, 2e9], dict(eps=1e-8), 3e9),  # x + h is x
+        (lambda x: np.sum((x - 3e6) ** 2) / 1e6 + 1e9, [1, 2], dict(eps=1e-8), 3e6),  # f + gh is f
+        (lambda x: np.sum((x - 3e18) ** 2) / 1e18, [0, 0], {}, 3e18),
+        (lambda x: float(np.sum((np.float32(x) - 3) ** 2) + 1e3), [1, 2], {}, 3),
+        (lambda x: np.sum((np.round(x, 4) - 3) ** 2), [1, 2], {}, 3),
+        (lambda x: np.inf if min(x) <= 0 else np.sum(x - 3 * np.log(x)), [1e-7, 2], {}, 3),
+    ],
+)
+def test_a_difference_that_rounds_to_nothing_is_no_zero_gradient(fun, x0, options, minimum):
+    np.testing.assert_allclose(solve(fun, x0, options=options).x, minimum, rtol=5e-3)
+
+
+def test_a_variable_that_f_ignores_has_a_zero_difference():
+    result = solve(lambda x: 7 + (x[0] - 3) ** 2)
+    assert result.success and result.x == pytest.approx([3, 1]) and result.jac[1] == 0
+
+
+def test_ftol_and_xrtol_stop_at_the_first_iteration_that_meets_them():
+    fun, options = lambda x: 5 + rosen(x), dict(gtol=0, return_all=True)
+    result = solve(fun, jac=rosen_der, options=dict(ftol=1e-5, **options))
+    f = np.array([*map(fun, result.allvecs)])
+    assert result.success and "ftol" in result.message
+    assert np.flatnonzero(-np.diff(f) <= 1e-5 * f[:-1]).tolist() == [result.nit - 1]
+    result = solve(jac=rosen_der, options=dict(xrtol=1e-3, **options))
+    moves, sizes = (
+        np.linalg.norm(v, axis=1) for v in (np.diff(result.allvecs, axis=0), result.allvecs[1:])
+    )
+    assert result.success and np.flatnonzero(moves <= 1e-3 * sizes).tolist() == [result.nit - 1]
+    wrong = solve(jac=lambda x: -rosen_der(x), options=dict(ftol=1e-3, xrtol=1e-3))
+    assert not wrong.success and wrong.fun <= rosen([-1.2, 1])
+
+
+@pytest.mark.parametrize("jac", [rosen_der, None])
+def test_scipys_limits(jac):
+    for maxfun in (12, 40):
+        result = solve(jac=jac, options=dict(maxfun=maxfun))
+        assert result.status == jaxcg.Status.EVALUATION_LIMIT
+        assert maxfun - 10 <= result.nfev <= maxfun and result.fun == rosen(result.x)
+    assert solve(jac=jac, options=dict(maxiter=3.5)).nit == 4
+    short, free = (solve(jac=jac, options=dict(maxiter=1, maxls=most)) for most in (1, 20))
+    assert short.njev <= 3 < free.njev
+
+
+def test_a_norm_below_1_and_a_c1_above_a_half():
+    result = solve(jac=rosen_der, options=dict(norm=-np.inf, gtol=1e-2, return_all=True))
+    met = [np.abs(rosen_der(x)).min() <= 1e-2 for x in result.allvecs]
+    assert result.success and met.index(True) == result.nit
+    for method in ("auto", "cg"):
+        result = solve(jac=rosen_der, options=dict(c1=0.5, return_all=True, method=method))
+        assert result.success
+        for x, s in zip(result.allvecs, np.diff(result.allvecs, axis=0), strict=False):
+            assert rosen(x + s) <= rosen(x) + 0.5 * rosen_der(x) @ s + 1e-15
+
+
+def test_workers_share_the_differences():
+    sizes = []
+
+    def workers(fun, points):
+        values = [*map(fun, points)]
+        sizes.append(len(values))
+        return values
+
+    alone = solve()
+    for result in (solve(options=dict(workers=given)) for given in (workers, 2)):
+        assert (result.nfev, *result.x) == (alone.nfev, *alone.x)
+    assert sizes == [4] * alone.njev
+
+
+def test_hess_inv0_makes_a_quadratic_one_step():
+    a = np.array([[1e4, 30.0], [30, 1]])
+    options = dict(hess_inv0=np.linalg.inv(a))
+    result = solve(lambda x: x @ a @ x / 2, jac=lambda x: a @ x, options=options)
+    assert result.success and result.nit == 1
+
+
+def test_bounds_of_one_element_arrays_and_equal_ones():
+    result = solve(bounds=[(np.array([-2]), np.array([0.5])), (np.array([0.0]), None)])
+    np.testing.assert_allclose(result.x, [0.5, 0.25], atol=1e-5)
+    assert solve(bounds=[(0, 9), (4, 4)], x0=[3, 0]).x == pytest.approx([2, 4], abs=1e-3)
+    fixed = solve(bounds=[(1, 1), (2, 2)])
+    assert (fixed.success, fixed.nfev, fixed.fun) == (True, 1, 100)
+
+
+def test_scipys_own_awkward_objectives():
+    morse = lambda r: 2.5 * (1 - np.exp(-1.5 * (r - 0.5))) ** 2
+    for x0 in np.linspace(-0.75, 3, 16):
+        result = solve(morse, x0)
+        assert result.success and result.x == pytest.approx(0.5, abs=1e-5)
+    wall = lambda x: 1.79e308 if x[0] < 0 else x + 1 / x
+    assert solve(wall, 10.0).x == pytest.approx(1, abs=1e-4)
+    for scale in (1e-50, 1e50):
+        bowl = lambda x, c: (c * (x - 1) ** 2, 2 * c * (x - 1))
+        result = solve(bowl, -1, args=scale, jac=True, tol=1e-8 * scale)
+        assert result.success and result.nit <= 3 and result.x == pytest.approx(1)
+    for jac in (None, np.ones_like):
+        assert not solve(lambda x: 0 if x[0] == 0 else np.nan, 0, jac=jac).success
+
+    def overwrites(x):
+        x -= [0, 1]
+        return x @ x
+
+    np.testing.assert_allclose(solve(overwrites).x, [0, 1], atol=1e-5)
+    seen = []
+    solve(lambda x: seen.append(x) or rosen(x), jac=rosen_der, options=dict(method="cg", gtol=0))
+    assert np.all(np.any(np.diff(seen, axis=0), axis=1))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (dict(c1=0.5, c2=0.4), "'c1' and 'c2'"),
+        (dict(c2=2), "'c1' and 'c2'"),
+        (dict(maxcor=3, method="cg"), "maxcor"),
+        (dict(maxcor=0), "maxcor"),
+        (dict(maxls=0), "maxls"),
+        (dict(workers=0), "workers"),
+        (dict(eps=np.nan), "eps"),
+        (dict(hess_inv0=-np.eye(2)), "positive definite"),
+    ],
+)
+def test_a_bad_option_is_named(options, words):
+    with pytest.raises(ValueError, match=words):
+        solve(options=options)

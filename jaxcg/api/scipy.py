@@ -1,29 +1,34 @@
 """jaxcg as a method of `scipy.optimize.minimize`: the stages of a solve, driven from Python."""
 
 import dataclasses
+import functools
 import inspect
 import math
+import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxcg import methods
-from jaxcg.api import options
+from jaxcg.api import options, scipy_options
+from jaxcg.api.differences import Differences
 from jaxcg.linalg.packing import Packing
+from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
+from jaxcg.rules.steps.line import ACCEPTED
 from jaxcg.solver.geometries import Box, FreeSpace
 from jaxcg.solver.iteration import Solve
 from jaxcg.solver.objective import Objective
 from jaxcg.solver.result import Status
-from jaxcg.solver.state import Phase, Point, SolverState
+from jaxcg.solver.state import MOST, Phase, Point, SolverState
 from jaxcg.solver.stopping import Criteria
 from jaxcg.tracing.program import require_search
-from jaxcg.tracing.variables import Bounds, Variables
 
 
 def scipy_method(
@@ -42,19 +47,28 @@ def scipy_method(
     gtol: float | None = None,
     norm: float = math.inf,
     maxiter: int | None = None,
+    maxfun: int | None = None,
+    maxls: int | None = None,
+    maxcor: int | None = None,
+    ftol: float | None = None,
+    xrtol: float | None = None,
+    hess_inv0: Any = None,
     c1: float | None = None,
     c2: float | None = None,
     eps: Any = None,
     finite_diff_rel_step: Any = None,
+    workers: Any = None,
     disp: bool = False,
+    iprint: int = -1,
     return_all: bool = False,
     **unknown: Any,
 ) -> Any:
     """Pass this as `method=` to `scipy.optimize.minimize`. `fun` may be any NumPy code.
 
-    It takes the options of SciPy's CG, with its defaults (`gtol=1e-5`, `maxiter=200n`), and
-    `options={"method": ...}` chooses the jaxcg method. `c1` and `c2` replace its search's δ and
-    σ. With no `jac`, the gradient comes from central differences. It computes in float64.
+    It takes the options of SciPy's CG, BFGS and L-BFGS-B, with CG's defaults (`gtol=1e-5`,
+    `maxiter=200n`), and `options={"method": ...}` chooses the jaxcg method. `c1` and `c2` replace
+    its search's δ and σ. `ftol` is L-BFGS-B's test on one iteration's relative decrease. With no
+    `jac`, the gradient comes from central differences. It computes in float64.
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
@@ -68,25 +82,32 @@ def scipy_method(
         raise ValueError("SciPy's variables are real. For complex ones, use jaxcg.minimize.")
 
     x0 = np.array(x0, float).reshape(-1)
-    method = _with_constants(options.single_method(method), c1, c2)
-    sides = None if bounds is None else _sides(bounds, x0)
-    gtol = options.tolerance(
-        "gtol", next(value for value in (gtol, tol, 1e-5) if value is not None)
-    )
-    maxiter = options.limit("maxiter", 200 * x0.size if maxiter is None else maxiter, 0)
-    if sides is not None:
+    method = scipy_options.with_memory(options.single_method(method), maxcor)
+    method = scipy_options.with_constants(method, c1, c2)
+    box = (-np.inf, np.inf) if bounds is None else scipy_options.sides(bounds, x0)
+    gtol = options.tolerance("gtol", next(v for v in (gtol, tol, 1e-5) if v is not None))
+    is_norm = not (isinstance(norm, numbers.Real) and norm < 1 and norm != 0)
+    tolerances = options.tolerance("ftol", ftol), options.tolerance("xrtol", xrtol), gtol
+    tests = scipy_options.Tests(*tolerances, options.norm_order(norm) if is_norm else norm, *box)
+    calls = 1 if jac is True or callable(jac) else 1 + 2 * x0.size  # for one evaluation
+    maxiter = scipy_options.count("maxiter", maxiter, 0, 200 * x0.size)
+    maxfev = None if maxfun is None else max(scipy_options.count("maxfun", maxfun, 0) // calls, 1)
+    maxls = scipy_options.count("maxls", maxls, 1)
+    if bounds is not None:
         require_search(method)
-        x0 = np.clip(x0, *sides)
+        x0 = np.clip(x0, *box)
     with jax.enable_x64(True):
         packing = Packing.of([x0])
-        geometry = FreeSpace() if sides is None else Box(*(packing.spread([s]) for s in sides))
-        criteria = Criteria(
-            jnp.int32(maxiter), gtol=jnp.asarray(gtol), norm=options.norm_order(norm)
-        )
-        method = methods.fitted(method, x0.size, packing.dtype)
-        solve = Solve(Objective(), method, geometry, criteria, packing, jnp.asarray(True))
+        geometry = FreeSpace() if bounds is None else Box(*(packing.spread([s]) for s in box))
+        limits = jnp.int32(maxiter), jnp.int32(maxfev or MOST), jnp.asarray(gtol * is_norm)
+        criteria = Criteria(*limits, norm=tests.norm if is_norm else math.inf)
+        method, objective = methods.fitted(method, x0.size, packing.dtype), Objective()
+        if hess_inv0 is not None:
+            matrix = jnp.asarray(scipy_options.inverse_hessian(hess_inv0, x0.size))
+            objective = Objective(preconditioner=Partial(_times, matrix))
+        solve = Solve(objective, method, geometry, criteria, packing, jnp.asarray(True))
 
-    host = _Host(fun, jac, args, sides, eps, finite_diff_rel_step)
+    differences = Differences(*box, eps, finite_diff_rel_step, tolerances[-1])
     path = [x0.copy()]
 
     def heard(point: Point, nit: int) -> None:
@@ -100,13 +121,15 @@ def scipy_method(
         elif callback is not None:
             callback(x)
 
-    point, nit, status = _drive(solve, x0, host, heard)
+    with scipy_options.mapper(workers) as mapper:
+        host = _Host(fun, jac, args, differences, mapper)
+        point, nit, status, message = _drive(solve, x0, host, heard, tests, maxls)
     result = OptimizeResult(x=np.array(point.x[0]), fun=float(np.asarray(point.f)))
     result.update(jac=np.array(point.g[0]), nit=nit, nfev=host.nfev, njev=host.njev)
-    result.update(status=int(status), success=status == Status.CONVERGED, message=status.message)
+    result.update(status=int(status), success=status == Status.CONVERGED, message=message)
     if return_all:
         result.update(allvecs=path)
-    if disp:
+    if disp or iprint >= 0:
         print(f"{result.message}\n         Current function value: {result.fun:f}")
         print(f"         Iterations: {nit}\n         Function evaluations: {host.nfev}")
         print(f"         Gradient evaluations: {host.njev}")
@@ -114,28 +137,41 @@ def scipy_method(
 
 
 def _drive(
-    solve: Solve, x0: np.ndarray, host: "_Host", heard: Callable[[Point, int], None]
-) -> tuple[Point, int, Status]:
+    solve: Solve,
+    x0: np.ndarray,
+    host: "_Host",
+    heard: Callable[[Point, int], None],
+    tests: scipy_options.Tests,
+    maxls: int,
+) -> tuple[Point, int, Status, str]:
     """The driver, with every evaluation made by the host."""
-    status = lambda state: Status(int(np.asarray(state.status)))
-    state, nit = _init(solve, x0), 0
-    while status(state) == Status.RUNNING:
+    state, nit, status = _init(solve, x0), 0, Status.RUNNING
+    while status == Status.RUNNING:
         probes = solve.method.step.needs.probe and np.asarray(state.phase) >= Phase.SEARCH
-        state, x = _start(
-            solve, state, host.value(_probe(solve, state)) if probes else np.float64(0)
-        )
+        probed = host.value(_probe(solve, state)) if probes else np.float64(0)
+        state, x = _start(solve, state, probed)
         while not np.asarray(state.search.done):
             point = host.evaluate(x)
-            state, x = _tell(solve, state, point)
-        state = _accept(solve, state, point)
+            state, x = _tell(solve, state, point, np.int32(maxls))
+        before, state = state, _accept(solve, state, point)
+        status, met = Status(int(np.asarray(state.status))), tests.at(state.point)
         if np.asarray(state.counts.nit) > nit:
             nit += 1
+            if np.asarray(before.search.rule.verdict) == ACCEPTED:
+                met = met or tests.after(before.point, state.point)
             try:
                 heard(state.point, nit)
             except StopIteration:
-                converged = status(state) == Status.CONVERGED
-                return state.point, nit, Status.CONVERGED if converged else Status.STOPPED
-    return state.point, nit, status(_close(solve, state))
+                status = status if status == Status.CONVERGED else Status.STOPPED
+        if met and status != Status.CONVERGED:
+            return state.point, nit, Status.CONVERGED, met
+    if status != Status.STOPPED:
+        status = Status(int(np.asarray(_close(solve, state).status)))
+    return state.point, nit, status, status.message
+
+
+def _times(matrix: Array, x: Vector, v: Vector) -> Vector:
+    return (matrix @ v[0],)
 
 
 def _in_float64(stage: Callable[..., Any]) -> Callable[..., Any]:
@@ -171,7 +207,13 @@ def _start(solve: Solve, state: SolverState, probed: Array) -> tuple[SolverState
 
 
 @_in_float64
-def _tell(solve: Solve, state: SolverState, point: Point) -> tuple[SolverState, Array]:
+def _tell(
+    solve: Solve, state: SolverState, point: Point, maxls: Array
+) -> tuple[SolverState, Array]:
+    # The search sees a budget that ends with its trials, its probe and the way back.
+    allowed = maxls + solve.method.step.needs.probe + 1
+    maxfev = state.counts.nfev + jnp.minimum(solve.criteria.evaluations_left(state.counts), allowed)
+    solve = dataclasses.replace(solve, criteria=dataclasses.replace(solve.criteria, maxfev=maxfev))
     line = solve.line(state)
     search = solve.tell(state, line, point)
     return state._replace(search=search), line.ask(search)[0]
@@ -189,58 +231,47 @@ class _Host:
     fun: Callable[..., Any]
     jac: Any
     args: tuple[Any, ...]
-    sides: tuple[np.ndarray, np.ndarray] | None
-    absolute_step: Any
-    relative_step: Any
+    differences: Differences
+    mapper: Callable[..., Iterable[Any]]
     nfev: int = 0
     njev: int = 0
+    _last: tuple[bytes, Any] = (b"", None)
 
     def value(self, x: Any) -> np.float64:
-        output = self._call(x)
+        output = self._call(np.asarray(x))
         return _scalar(output[0] if self.jac is True else output)
 
     def evaluate(self, x: Any) -> Point:
         x = np.asarray(x)
+        f = self.value(x)
         self.njev += 1
         if self.jac is True:
-            f, g = self._call(x)
+            _, g = self._call(x)
+        elif callable(self.jac):
+            g = self.jac(x.copy(), *self.args)
         else:
-            f = self.value(x)
-            g = self.jac(x.copy(), *self.args) if callable(self.jac) else self._differences(x, f)
+            g = self.differences.gradient(self._values, x, f)
         g = np.array(g, float).reshape(-1)
         if g.shape != x.shape:
             raise ValueError(f"jac returned {g.size} numbers, but x has {x.size}.")
-        return Point((x,), _scalar(f), (g,))  # type: ignore[arg-type]
+        return Point((x,), f, (g,))  # type: ignore[arg-type]
 
-    def _call(self, x: Any) -> Any:
-        self.nfev += 1
-        return self.fun(np.array(x), *self.args)
+    def _call(self, x: np.ndarray) -> Any:
+        """As in SciPy, `fun` never sees one point twice in a row."""
+        if (key := x.tobytes()) != self._last[0]:
+            self.nfev += 1
+            self._last = key, self.fun(x.copy(), *self.args)
+        return self._last[1]
 
-    def _differences(self, x: np.ndarray, f: float) -> np.ndarray:
-        """Central differences, cut short at the bounds. Forward ones are too rough for gtol."""
-        relative = (
-            np.finfo(float).eps ** (1 / 3) if self.relative_step is None else self.relative_step
-        )
-        step = (
-            relative * np.maximum(1, np.abs(x))
-            if self.absolute_step is None
-            else self.absolute_step
-        )
-        low, high = (
-            np.clip(end, *(self.sides or (-np.inf, np.inf))) for end in (x - step, x + step)
-        )
+    def _values(self, points: Iterable[np.ndarray]) -> list[np.float64]:
+        fun = functools.partial(_with_args, self.fun, self.args) if self.args else self.fun
+        values = [*map(_scalar, self.mapper(fun, points))]
+        self.nfev += len(values)
+        return values
 
-        def at(i: int, coordinate: float) -> float:
-            moved = x.copy()
-            moved[i] = coordinate
-            return float(f if coordinate == x[i] else self.value(moved))
 
-        return np.array(
-            [
-                (at(i, b) - at(i, a)) / float(b - a) if b > a else 0.0
-                for i, (a, b) in enumerate(zip(low, high, strict=True))
-            ]
-        )
+def _with_args(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
+    return fun(x, *args)
 
 
 def _scalar(f: Any) -> np.float64:
@@ -254,28 +285,3 @@ def _wants_result(callback: Callable[..., Any]) -> bool:
         return set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # a built-in with no signature
         return False
-
-
-def _sides(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if not (isinstance(bounds, Bounds) or hasattr(bounds, "lb")):
-        pairs = [tuple(pair) if np.iterable(pair) else () for pair in bounds]
-        if len(pairs) not in (1, x0.size) or any(len(pair) != 2 for pair in pairs):
-            raise ValueError(f"bounds must be a (min, max) pair for each of {x0.size} variables.")
-        bounds = Bounds(*zip(*pairs, strict=True))
-    [low], [high] = Variables.of(x0).bounds(bounds)
-    return np.broadcast_to(low, x0.shape), np.broadcast_to(high, x0.shape)
-
-
-def _with_constants(method: Method, c1: float | None, c2: float | None) -> Method:
-    step = method.step
-    if step.needs.hessian or step.needs.operator:
-        raise ValueError("A step with a q needs a JAX objective. Use jaxcg.minimize.")
-    if c1 is None and c2 is None:
-        return method
-    if not step.needs.wolfe:
-        raise ValueError(f"c1 and c2 are settings of a Wolfe search, but this method has {step!r}.")
-    wanted = dict(delta=c1, sigma=c2, sigma1=c2, sigma2=c2)
-    changes = {name: v for name, v in wanted.items() if v is not None and hasattr(step, name)}
-    if c1 is None and c2 is not None and c2 <= step.delta:
-        changes["delta"] = min(1e-4, c2 / 2)  # SciPy's default, since the user chose no δ
-    return dataclasses.replace(method, step=dataclasses.replace(step, **changes))
