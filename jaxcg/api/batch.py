@@ -20,7 +20,7 @@ from jaxcg.linalg.vectors import unsplit
 from jaxcg.rules import settings
 from jaxcg.solver.result import Result
 from jaxcg.tracing.functions import Recipe
-from jaxcg.tracing.variables import Variables
+from jaxcg.tracing.variables import Variables, with_floats
 
 
 def minimize_batch(
@@ -34,6 +34,7 @@ def minimize_batch(
     chunk_size: int | None = None,
     strategy: str = "auto",
     progress: bool = False,
+    max_time: float | None = None,
     **options: Any,
 ) -> Result:
     """Solve from many starts, for many data sets, or both. Each solve is a lane.
@@ -54,15 +55,16 @@ def minimize_batch(
         strategy: "map" runs lanes one after another on each CPU core, and "vmap" runs them in
             step. "auto" is the first on a CPU, and the second elsewhere.
         progress: Whether to show the lanes done in a tqdm bar.
+        max_time: The most seconds for the whole batch, outside `jit`. A lane that is cut short
+            has `TIME_LIMIT`. So has one that never began, with its start as x and inf as f.
         **options: Those of `minimize`, but for `callback`. All lanes share them.
 
     Returns:
         A `Result` whose arrays have the lanes' axis first.
     """
     _check_options("minimize_batch", options)
-    starts = Variables.of(x0s)
     sizes: dict[str, int] = {}
-    x0 = _marked("x0s", starts.join(starts.arrays), x0_axis, sizes)
+    x0 = _marked("x0s", x0s if _holds_floats(x0s) else with_floats(x0s), x0_axis, sizes)
     if type(args) is not tuple and type(args_axes) is not tuple:
         args_axes = (args_axes,)
     args_axes = tuple(args_axes) if isinstance(args_axes, list) else args_axes
@@ -75,7 +77,7 @@ def minimize_batch(
 
     variables, count = Variables.of(x0), next(iter(sizes.values()))
     call = prepare(fun, variables, args, **options)
-    result = lanes.solve(call, count, mesh, chunk_size, strategy, progress)
+    result = lanes.solve(call, count, mesh, chunk_size, strategy, progress, max_time)
     return as_trees(_with_lanes(variables, (count,)), result)
 
 
@@ -90,6 +92,7 @@ def sweep(
     chunk_size: int | None = None,
     strategy: str = "auto",
     progress: bool = False,
+    max_time: float | None = None,
     **options: Any,
 ) -> Result:
     """Solve one problem with every combination of a method's settings, in one compilation.
@@ -103,7 +106,7 @@ def sweep(
         method_factory: A method's name, or a function from the grid's keywords to a `Method`. It
             is traced, so it cannot branch on them in Python.
         grid: The values of each setting.
-        mesh, chunk_size, strategy, progress, **options: As for `minimize_batch`.
+        mesh, chunk_size, strategy, progress, max_time, **options: As for `minimize_batch`.
 
     Returns:
         A `Result` whose arrays have the grid's axes first, in the order given.
@@ -129,7 +132,7 @@ def sweep(
     variables = Variables.of(x0)
     recipe = Recipe(method_factory, {name: Lanes(column) for name, column in columns.items()})
     call = prepare(fun, variables, args, method=recipe, **options)
-    result = lanes.solve(call, math.prod(shape), mesh, chunk_size, strategy, progress)
+    result = lanes.solve(call, math.prod(shape), mesh, chunk_size, strategy, progress, max_time)
     if len(shape) > 1:
         result = jax.tree.map(lambda leaf: unsplit(leaf).reshape(shape + leaf.shape[1:]), result)
     known = () if traced else tuple((name, tuple(v.tolist())) for name, v in axes.items())
@@ -143,6 +146,11 @@ def _check_options(name: str, options: dict[str, Any], without: str = "") -> Non
     for key in options:
         if key not in known:
             raise TypeError(f"{name} has no option {key!r}. It passes on {', '.join(known)}.")
+
+
+def _holds_floats(tree: Any) -> bool:
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array | np.ndarray))
+    return any(jnp.issubdtype(array.dtype, jnp.inexact) for array in arrays)
 
 
 def _marked(name: str, tree: Any, axes: Any, sizes: dict[str, int]) -> Any:

@@ -1,30 +1,29 @@
 """Running many lanes of one solve: in chunks, on every core, over a mesh."""
 
-import concurrent.futures
 import contextlib
-import functools
 import math
-import os
-from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcg.api import options
+from jaxcg.api.chunks import Chunks
 from jaxcg.api.minimize import compiled
 from jaxcg.api.progress import progress_bar
 from jaxcg.rules.settings import choose
 from jaxcg.solver.result import Result
-from jaxcg.tracing import cache
+from jaxcg.tracing import cache, slices, threads
 from jaxcg.tracing.program import Call
 
 _CHUNK_BYTES = 2**29  # of work arrays, on each device
 _CHUNKS_PER_CORE = 8  # enough for the cores to end together when lanes differ
+_THREADS_BYTES = 2**33  # by the generous estimate, of the lanes that the cores run side by side
+_BAR_CHUNKS = 32  # enough for a progress bar to move
+_LEAST_LANES = 8  # a narrower chunk saves no time
 
 
 class Lanes(jax.ShapeDtypeStruct):
@@ -38,138 +37,170 @@ class Lanes(jax.ShapeDtypeStruct):
         object.__setattr__(self, name, value)
 
 
+class _Batch(NamedTuple):
+    """A chunk's programs, and the inputs of all the lanes."""
+
+    chunks: Chunks
+    common: Any
+    own: list[Any]
+    chunk_size: int | None
+
+    @property
+    def lanes(self) -> int:
+        return len(self.own[0])
+
+    def bytes(self, sliced: bool) -> tuple[int, int]:
+        """What a lane takes while it runs, and while it waits in its chunk."""
+        lane = [jax.ShapeDtypeStruct(a.shape[1:], jax.typeof(a).dtype) for a in self.own]
+        work, result = self.chunks.bytes(self.common, lane, sliced)
+        return work, 2 * (result + sum(v.size * v.dtype.itemsize for v in lane))
+
+    def width(self, sliced: bool, pieces: int = 1, cores: int = 1, most: float = math.inf) -> int:
+        """The lanes of one chunk, on all devices together."""
+        devices = 1 if self.chunks.mesh is None else self.chunks.mesh.size
+        if self.chunk_size is not None:
+            return max(min(self.chunk_size, math.ceil(self.lanes / devices)), 1) * devices
+        work, held = self.bytes(sliced)
+        most = min(most, _CHUNK_BYTES // (cores * (work * self.chunks.in_step + held)))
+        wanted = _round_up(self.lanes / (devices * pieces), exact=pieces == 1)
+        return max(int(min(wanted, most)), 1) * devices
+
+
 def solve(
-    call: Call, count: int, mesh: Mesh | None, chunk_size: Any, strategy: Any, progress: bool
+    call: Call,
+    count: int,
+    mesh: Mesh | None,
+    chunk_size: Any,
+    strategy: Any,
+    progress: bool,
+    max_time: Any,
 ) -> Result:
     """Run `count` lanes of a call that has `Lanes` among its inputs."""
     if not isinstance(mesh, Mesh | None):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
-    on_cpu = (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
     strategy = choose("strategy", strategy, ("auto", "map", "vmap"))
-    in_step = strategy == "vmap" or (strategy == "auto" and not on_cpu)
+    chunk_size = None if chunk_size is None else options.size("chunk_size", chunk_size, 1)
+    max_time = options.tolerance("max_time", max_time)
 
     leaves, tree = jax.tree.flatten(call.inputs._replace(wanted=Lanes(np.ones(count, bool))))
     varies = tuple(isinstance(leaf, Lanes) for leaf in leaves)
     own = [leaf.array for leaf in leaves if isinstance(leaf, Lanes)]
     shared = [leaf for leaf in leaves if not isinstance(leaf, Lanes)]
 
-    def build() -> tuple[Any, Any]:
-        program, constants = compiled(call)
-        run = program.run
-        lane = functools.partial(_lane, run, tree, varies)
-        traced = lambda: jax.make_jaxpr(run)(constants, jax.tree.unflatten(tree, leaves)).jaxpr
-        size = _lane_bytes(traced()) if in_step else 0
-        return (jax.jit(_kernel(lane, in_step, mesh)), size), constants
+    program, constants = compiled(call)
 
-    key = (call.options, tree, varies, in_step, mesh)
-    (kernel, lane_bytes), constants = cache.remembered(call.flat, key, build)
+    def build() -> tuple[Any, Any]:
+        return [Chunks(program, tree, varies, way, mesh) for way in (False, True)], constants
+
+    ways, constants = cache.remembered(call.flat, (call.options, tree, varies, mesh), build)
     common = (constants, shared)
-    traced = not _is_eager(common, own)
+    arrays = [leaf for leaf in jax.tree.leaves((common, own)) if isinstance(leaf, jax.Array)]
+    traced = not slices.is_eager() or any(isinstance(a, jax.core.Tracer) for a in arrays)
     if traced and progress:
         raise ValueError("progress=True needs the host, so it cannot be used under jit or vmap.")
-
-    devices = 1 if mesh is None else mesh.size
-    threads = _cores() if on_cpu and mesh is None and not traced and _on_one_device(common) else 1
-    if chunk_size is None:
-        pieces = _CHUNKS_PER_CORE * threads if threads > 1 else 32 if progress else 1
-        held = sum(math.prod(a.shape[1:]) * a.dtype.itemsize for a in [*own, *call.inputs.x0])
-        most = _CHUNK_BYTES // (threads * (lane_bytes + 4 * held))
-        chunk_size = min(_round_up(count / (devices * pieces), exact=pieces == 1), most)
-    else:
-        chunk_size = min(options.size("chunk_size", chunk_size, 1), math.ceil(count / devices))
-    width = max(chunk_size, 1) * devices
-
+    if max_time is not None and (traced or cache.jit_is_off()):
+        raise ValueError(
+            "max_time needs the host's clock between compiled slices, so it cannot work under jit, "
+            "vmap, grad or disable_jit. Use maxfev."
+        )
     if mesh is not None:
         common = _place(common, mesh, PartitionSpec())
-    run_chunk = functools.partial(_run_chunk, kernel, common, mesh)
-    if traced or not count:
-        return _in_trace(run_chunk, own, count, width, mesh)
+    in_turn, in_step = (_Batch(chunks, common, own, chunk_size) for chunks in ways)
+    if traced and mesh is None and strategy == "auto":
+        return _by_platform(in_turn, in_step)
+
+    devices = list(mesh.devices.flat) if mesh is not None else [] if traced else _devices(arrays)
+    on_cpu = all(device.platform == "cpu" for device in devices)
+    batch = in_step if strategy == "vmap" or (strategy == "auto" and not on_cpu) else in_turn
+    if traced or not count or cache.jit_is_off():
+        return _in_trace(batch)
     with progress_bar(total=count, unit="lane") if progress else contextlib.nullcontext() as bar:
-        return _from_host(run_chunk, own, count, width, mesh, threads, bar)
+        return _from_host(batch, on_cpu, max_time, bar)
 
 
-def _lane(run: Any, tree: Any, varies: tuple[bool, ...], common: Any, own: list[Any]) -> Result:
-    constants, shared = common
-    sources = iter(shared), iter(own)
-    return run(constants, tree.unflatten(next(sources[flag]) for flag in varies))
+def _by_platform(in_turn: _Batch, in_step: _Batch) -> Result:
+    """Traced code learns where it will run only when it is lowered, so it holds both ways."""
+    try:
+        return lax.platform_dependent(
+            cpu=lambda: _in_trace(in_turn), default=lambda: _in_trace(in_step)
+        )
+    except (NotImplementedError, ValueError):  # f holds something that vmap refuses
+        return _in_trace(in_turn)
 
 
-def _kernel(lane: Callable[..., Result], in_step: bool, mesh: Mesh | None) -> Callable[..., Result]:
-    def chunk(common: Any, own: list[Any]) -> Result:
-        one = functools.partial(lane, common)
-        return jax.vmap(one)(own) if in_step else lax.map(one, own)
-
-    if mesh is None:
-        return chunk
-    split = PartitionSpec(mesh.axis_names)
-    specs = (PartitionSpec(), split)
-    return jax.shard_map(chunk, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-
-
-def _run_chunk(kernel: Any, common: Any, mesh: Mesh | None, own: list[Any]) -> Result:
-    return kernel(
-        common, own if mesh is None else _place(own, mesh, PartitionSpec(mesh.axis_names))
-    )
-
-
-def _in_trace(run_chunk: Any, own: list[Any], count: int, width: int, mesh: Mesh | None) -> Result:
-    chunks = math.ceil(count / width)
+def _in_trace(batch: _Batch) -> Result:
+    count, width, mesh = batch.lanes, batch.width(sliced=False), batch.chunks.mesh
+    run = lambda own: batch.chunks.run(batch.common, _split(own, mesh))
     if count == width:
-        return run_chunk(own)
-    own = _padded([*map(jnp.asarray, _whole(own, mesh))], chunks * width)
+        return run(batch.own)
+    if not count:
+        likes = [jax.ShapeDtypeStruct((width, *a.shape[1:]), a.dtype) for a in batch.own]
+        empty = lambda like: jnp.zeros((0, *like.shape[1:]), like.dtype)
+        return jax.tree.map(empty, jax.eval_shape(run, likes))
+    chunks = math.ceil(count / width)
+    own = _padded([*map(jnp.asarray, _whole(batch.own, mesh))], chunks * width)
     own = [array.reshape(chunks, width, *array.shape[1:]) for array in own]
-    result = lax.map(lambda chunk: _whole(run_chunk(chunk), mesh), own)
+    result = lax.map(lambda chunk: _whole(run(chunk), mesh), own)
     return jax.tree.map(lambda a: a.reshape(chunks * width, *a.shape[2:])[:count], result)
 
 
-def _from_host(
-    run_chunk: Any,
-    own: list[Any],
-    count: int,
-    width: int,
-    mesh: Mesh | None,
-    threads: int,
-    bar: Any,
-) -> Result:
-    if count == width and bar is None and (mesh is None or not mesh.is_multi_process):
-        return run_chunk(own)
-    own = [_on_host(array, mesh) for array in own]
+def _from_host(batch: _Batch, on_cpu: bool, max_time: float | None, bar: Any) -> Result:
+    chunks, common, count, mesh = batch.chunks, batch.common, batch.lanes, batch.chunks.mesh
+    homes = _homes((common, batch.own)) if mesh is None else set(mesh.devices.flat)
+    home = next(iter(homes)) if len(homes) == 1 else None
+    cores = 1
+    # Programs with collectives could deadlock if two threads ran them at once.
+    alone = mesh is None and len(_homes(common)) <= 1 and jax.sharding.get_abstract_mesh().empty
+    if on_cpu and alone:
+        cores = max(min(threads.cores(), _THREADS_BYTES // batch.bytes(sliced=True)[0]), 1)
+    share = slices.first_share(chunks.program.flops)
+    pieces = _CHUNKS_PER_CORE * cores if cores > 1 else 1 if bar is None else _BAR_CHUNKS
+    # Lanes in step pause only between iterations, so one iteration of them all must be short.
+    most = max(share, _LEAST_LANES) if chunks.in_step and on_cpu else math.inf
+    width = batch.width(True, pieces, cores, most)
+    lockstep = len({device.process_index for device in homes}) > 1
+    clock = slices.Clock(max(share // width, 1) if chunks.in_step else share, max_time, lockstep)
+
+    def run(own: list[Any]) -> Result:
+        own = jax.device_put(own, home) if mesh is None else _split(own, mesh)
+        advance = lambda loop, share: chunks.advance(common, own, loop[0], np.int32(share))
+        goes_on = lambda loop: bool(np.asarray(loop[1]))
+        loop, late = clock.run(advance, goes_on, (chunks.blank(common, own), None))
+        return jax.block_until_ready(advance(loop, 0) if late else loop)[0].results
+
+    if count == width and bar is None and not lockstep:
+        return run(batch.own)
+    own = [_on_host(array, mesh) for array in batch.own]
 
     def piece(start: int) -> Result:
         chunk = _padded([array[start : start + width] for array in own], width)
-        return jax.device_get(_whole(run_chunk(chunk), mesh))
+        return jax.device_get(_whole(run(chunk), mesh))
 
     # The results go straight into their final arrays, so that nothing is held twice.
     starts, result = range(0, count, width), None
-    for start, done in zip(starts, _in_threads(piece, starts, threads), strict=True):
-        if result is None:
-            result = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), done)
-        for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(done), strict=True):
-            whole[start : start + width] = part[: count - start]
-        if bar is not None:
-            bar.update(min(width, count - start))
+    with threads.mapped(piece, starts, cores, clock.stop) as pieces_done:
+        for start, done in zip(starts, pieces_done, strict=True):
+            if result is None:
+                result = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), done)
+            for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(done), strict=True):
+                whole[start : start + width] = part[: count - start]
+            if bar is not None:
+                bar.update(min(width, count - start))
     if mesh is None:
-        return jax.device_put(result)
-    evenly = count % mesh.size == 0 and not mesh.is_multi_process
-    return _place(result, mesh, PartitionSpec(mesh.axis_names) if evenly else PartitionSpec())
+        return jax.device_put(result, home)
+    evenly = count % mesh.size == 0 and not lockstep
+    return _split(result, mesh) if evenly else _whole(result, mesh)
 
 
-def _in_threads(piece: Callable[[int], Result], starts: range, threads: int) -> Iterator[Result]:
-    """`piece` of each start, in order. XLA lets go of the interpreter's lock while it runs."""
-    if threads == 1 or len(starts) == 1:
-        yield from map(piece, starts)
-        return
-    context = cache.thread_context()
+def _homes(tree: Any) -> set[Any]:
+    """The devices that its arrays are bound to."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return {device for a in arrays if a.committed for device in a.sharding.device_set}
 
-    def work(start: int) -> Result:
-        with context():
-            return piece(start)
 
-    pool = concurrent.futures.ThreadPoolExecutor(threads)
-    try:
-        yield from pool.map(work, starts)
-    finally:
-        pool.shutdown(cancel_futures=True)
+def _devices(tree: Any) -> list[Any]:
+    """Where a jitted function of these arrays would run."""
+    return list(_homes(tree) or jax.device_put(np.False_).devices())
 
 
 def _padded(own: list[Any], length: int) -> list[Any]:
@@ -201,6 +232,11 @@ def _place(tree: Any, mesh: Any, spec: PartitionSpec) -> Any:
     return jax.tree.map(place, tree)
 
 
+def _split(tree: Any, mesh: Any) -> Any:
+    """`tree`, with its lanes spread over the mesh."""
+    return tree if mesh is None else _place(tree, mesh, PartitionSpec(mesh.axis_names))
+
+
 def _whole(tree: Any, mesh: Any) -> Any:
     """`tree`, with a full copy on every device of the mesh."""
     return tree if mesh is None else _place(tree, mesh, PartitionSpec())
@@ -214,33 +250,6 @@ def _on_host(array: Any, mesh: Mesh | None) -> Any:
     )
 
 
-def _is_eager(*trees: Any) -> bool:
-    probe = lax.stop_gradient(lax.full((), 0.0))  # a tracer under jit, even with known inputs
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((probe, trees)))
-
-
-def _on_one_device(tree: Any) -> bool:
-    """Programs with collectives could deadlock if two threads ran them at once."""
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
-    alone = all(len(array.sharding.device_set) == 1 for array in arrays)
-    return alone and jax.sharding.get_abstract_mesh().empty and not cache.jit_is_off()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _round_up(lanes: float, exact: bool) -> int:
     """A power of two lets batches of similar sizes share one compilation."""
-    return math.ceil(lanes) if exact else 2 ** math.ceil(math.log2(max(lanes, 8)))
-
-
-def _lane_bytes(jaxpr: Any) -> int:
-    """A generous estimate of one lane's work arrays: the most that any step of it holds."""
-    most = 0
-    for equation in jaxpr.eqns:
-        made = sum(
-            v.aval.size * v.aval.dtype.itemsize for v in equation.outvars if hasattr(v.aval, "size")
-        )
-        most = max(most, 8 * made, *map(_lane_bytes, jaxprs_in_params(equation.params)))
-    return most
+    return math.ceil(lanes) if exact else 2 ** math.ceil(math.log2(max(lanes, _LEAST_LANES)))

@@ -5,21 +5,19 @@ the compiled program, and `vmap` and the derivative rule can see them.
 """
 
 import collections
-import contextlib
-import enum
 import threading
-import types
 import weakref
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg.tracing import identity
+
 T = TypeVar("T")
 _CAPACITY = 64
-_IMMUTABLE = (int, str, bytes, enum.Enum, np.generic, np.dtype, range, frozenset, types.ModuleType)
 
 
 def is_traced(leaf: Any) -> bool:
@@ -33,7 +31,7 @@ class Flat:
     """A tree, split into its data and the rest."""
 
     def __init__(self, tree: Any) -> None:
-        self._leaves, self._tree = jax.tree.flatten(tree)
+        self._leaves, self.tree = jax.tree.flatten(tree)
         self._traced = [is_traced(leaf) for leaf in self._leaves]
         self.data = [
             leaf for leaf, traced in zip(self._leaves, self._traced, strict=True) if traced
@@ -44,32 +42,23 @@ class Flat:
         new = iter(data)
         pairs = zip(self._leaves, self._traced, strict=True)
         leaves = (next(new) if traced else leaf for leaf, traced in pairs)
-        return jax.tree.unflatten(self._tree, leaves)
+        return jax.tree.unflatten(self.tree, leaves)
 
     def identity(self) -> tuple[Hashable, list[Any]] | None:
-        """A key that is equal for trees with one trace, and the functions whose ids are in it.
+        """A key that is equal for trees with one trace, and the objects whose ids are in it.
 
         None if the tree holds an object that could change unseen.
         """
-        parts: list[Any] = [self._tree]
-        functions = []
+        parts: list[Any] = [self.tree]
+        named: list[Any] = []
         for leaf, traced in zip(self._leaves, self._traced, strict=True):
             if traced:
                 parts.append(type(leaf) if isinstance(leaf, float | complex) else jax.typeof(leaf))
-            elif isinstance(leaf, _IMMUTABLE):
-                parts.append((type(leaf), leaf))
-            elif callable(leaf):
-                # A bound method is a new object at each access.
-                owners = (
-                    [leaf.__self__, leaf.__func__] if type(leaf) is types.MethodType else [leaf]
-                )
-                functions += owners
-                parts.append(tuple(map(id, owners)))
-            elif type(leaf).__hash__ not in (None, object.__hash__):
-                parts.append((type(leaf), leaf))
+            elif (part := identity.of(leaf, named)) is not None:
+                parts.append(part)
             else:
                 return None
-        return tuple(parts), functions
+        return tuple(parts), named
 
 
 class Program:
@@ -93,68 +82,60 @@ def trace(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., A
     return Program(closed, jax.tree.structure(shapes)), constants
 
 
-_cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+@jax.tree_util.register_static
+class Context:
+    """One of JAX's trace contexts, with what was traced in it. Only JAX's cache keeps it alive."""
+
+    def __init__(self) -> None:
+        self.entries: collections.OrderedDict[Hashable, list[Any]] = collections.OrderedDict()
+
+
 _lock = threading.RLock()
+# JAX calls the function again exactly when a setting, a mesh or a named axis makes a trace stale.
+context: Callable[[], Context] = jax.jit(lambda: Context(), inline=True)
 
 
 def remembered(flat: Flat, extra: Hashable, build: Callable[[], tuple[T, Any]]) -> tuple[T, Any]:
     """`build()`, which returns traces and their constants, or what it gave for an equal tree."""
-    identity = flat.identity()
-    if identity is None or jit_is_off():
+    if jit_is_off() or (known := flat.identity()) is None:
         return build()
-    key = (identity[0], extra, _configuration(), jax.sharding.get_abstract_mesh())
+    entries, key = context().entries, (known[0], extra)
     try:
         with _lock:
-            _cache.move_to_end(key)
-            return _cache[key][0]
+            entries.move_to_end(key)
+            built, statics, contents, _ = entries[key] or [None] * 4
     except KeyError:
-        pass
+        built = None
     except (TypeError, ValueError):  # a static part that cannot be hashed or compared
         return build()
+    if built is not None and (not statics or contents == _contents(statics)):
+        return built
     built = build()
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(built[1])):
+    # Tracing may itself have changed an object, as by filling a cache of its own.
+    known = flat.identity()
+    if known and not any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(built[1])):
+        entry: list[Any] = []
+        statics = [*identity.statics(flat.tree)]
+        entry += built, statics, _contents(statics), [_watch(item, entry) for item in known[1]]
         with _lock:
-            _cache[key] = built, [_watch(function, key) for function in identity[1]]
-            if len(_cache) > _CAPACITY:
-                _cache.popitem(last=False)
+            entries[known[0], extra] = entry
+            alive = [(key, entry) for key, entry in entries.items() if entry]
+            entries.clear()
+            entries.update(alive[-_CAPACITY:])
     return built
 
 
-def _watch(function: Any, key: Hashable) -> Any:
-    """Drop the entry when `function` dies, before its id can be used again; or keep it alive."""
+def _contents(statics: list[Any]) -> list[Any]:
+    return [identity.digest(static, []) for static in statics]
+
+
+def _watch(item: Any, entry: list[Any]) -> Any:
+    """Empty the entry when `item` dies, before its id can be used again; or keep it alive."""
     try:
-        return weakref.ref(function, lambda _, cache=_cache: cache.pop(key, None))  # type: ignore[misc]
+        return weakref.ref(item, lambda _: entry.clear())
     except TypeError:
-        return function
-
-
-# JAX's settings that change a trace, and that a `with` block can set for one thread.
-_SETTINGS = (
-    "enable_x64",
-    "default_matmul_precision",
-    "numpy_dtype_promotion",
-    "numpy_rank_promotion",
-)
-
-
-def _configuration(names: Sequence[str] = _SETTINGS) -> tuple[Any, ...]:
-    return tuple([getattr(jax.config, f"jax_{name}") for name in names])
+        return item
 
 
 def jit_is_off() -> bool:
-    return _configuration(["disable_jit"])[0]
-
-
-def thread_context() -> Callable[[], contextlib.AbstractContextManager[Any]]:
-    """A context manager that gives another thread the JAX settings of this one."""
-    names = (*_SETTINGS, "default_device", "debug_nans")
-    values = _configuration(names)
-
-    @contextlib.contextmanager
-    def context() -> Iterator[None]:
-        with contextlib.ExitStack() as stack:
-            for name, value in zip(names, values, strict=True):
-                stack.enter_context(getattr(jax, name)(value))
-            yield
-
-    return context
+    return jax.config.jax_disable_jit  # type: ignore[attr-defined]

@@ -28,6 +28,48 @@ def first_share(flops: float) -> int:
     return max(int(_SECONDS * _FLOPS / (flops + _OVERHEAD)), 1)
 
 
+class Clock:
+    """The size of the next slice, and the deadline. The loops of one batch share them.
+
+    Processes in `lockstep` must make the same calls, so there no clock sizes a slice.
+    """
+
+    def __init__(self, share: int, max_time: float | None = None, lockstep: bool = False) -> None:
+        if lockstep and max_time is not None:
+            raise ValueError(
+                "max_time cannot work across processes, whose clocks differ. Use maxfev."
+            )
+        # The first slice may compile, so the clock starts after it.
+        self._share = share if max_time is None else 1
+        self._max_time, self._lockstep, self._deadline = max_time, lockstep, math.inf
+
+    def stop(self) -> None:
+        """End every loop after the slice that it is in."""
+        self._deadline = -math.inf
+
+    def run(
+        self, advance: Callable[[T, int], T], goes_on: Callable[[T], bool], carry: T
+    ) -> tuple[T, bool]:
+        """Repeat `advance(carry, evaluations)` while it `goes_on`. Also whether time ran out."""
+        while (started := time.monotonic()) < self._deadline:
+            share = self._share
+            try:
+                carry = advance(carry, share)
+                unfinished = goes_on(carry)
+            except KeyboardInterrupt:
+                _wait(carry)
+                raise
+            now = time.monotonic()
+            if self._max_time is not None:
+                self._deadline = min(self._deadline, now + self._max_time)
+            if not unfinished:
+                return carry, False
+            if not self._lockstep:
+                growth = min(_SECONDS, self._deadline - now) / max(now - started, 1e-9)
+                self._share = int(min(max(share * min(growth, _GROWTH), 1), _MOST))
+        return carry, True
+
+
 def run(
     advance: Callable[[T, int], T],
     goes_on: Callable[[T], bool],
@@ -36,32 +78,11 @@ def run(
     max_time: float | None = None,
     lockstep: bool = False,
 ) -> tuple[T, bool]:
-    """Repeat `advance(carry, evaluations)` while it `goes_on`. Also whether time ran out first.
-
-    Processes in `lockstep` must make the same calls, so there no clock sizes a slice.
-    """
-    deadline = math.inf
-    if max_time is not None:
-        share = 1  # the first slice may compile, so the clock starts after it
-    while True:
-        started = time.monotonic()
-        carry = advance(carry, share)
-        try:
-            if not goes_on(carry):
-                return carry, False
-        except KeyboardInterrupt:
-            _wait(carry)
-            raise
-        now = time.monotonic()
-        if max_time is not None:
-            deadline = min(deadline, now + max_time)
-        if now >= deadline:
-            return carry, True
-        if not lockstep:
-            growth = min(_SECONDS, deadline - now) / max(now - started, 1e-9)
-            share = max(int(min(share * min(growth, _GROWTH), _MOST)), 1)
+    """One loop on a `Clock` of its own."""
+    return Clock(share, max_time, lockstep).run(advance, goes_on, carry)
 
 
 def _wait(carry: Any) -> None:
     """Let the slice end: Python crashes if it exits while XLA is running."""
-    jax.block_until_ready(carry)
+    arrays = [leaf for leaf in jax.tree.leaves(carry) if isinstance(leaf, jax.Array)]
+    jax.block_until_ready([array for array in arrays if not array.is_deleted()])

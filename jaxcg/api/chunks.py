@@ -1,0 +1,159 @@
+"""The compiled programs for one chunk of lanes: whole, or a slice at a time."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import jaxprs_in_params
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxcg.linalg import xla
+from jaxcg.linalg.scalars import first_of
+from jaxcg.solver import drivers
+from jaxcg.solver.result import Result, Status
+from jaxcg.solver.state import MOST
+from jaxcg.tracing.bundle import Bundle
+from jaxcg.tracing.program import Program
+
+_LIVE = 8  # a step's outputs are seldom more than this share of what is held while it runs
+
+
+class Carry(NamedTuple):
+    """A chunk between two slices. Every array is split over the devices along its first axis."""
+
+    ended: Array  # the lanes before this one need no more work
+    begun: Array  # whether `states` holds anything
+    states: Any  # packed: of every lane in step, or else of the one in flight
+    results: Result
+
+
+class Chunks:
+    """Functions of `(common, own)`: the constants and shared inputs, and those with a lanes' axis."""
+
+    def __init__(
+        self, program: Program, tree: Any, varies: tuple[bool, ...], in_step: bool, mesh: Any
+    ) -> None:
+        self.program, self.in_step, self.mesh = program, in_step, mesh
+        self._tree, self._varies = tree, varies
+        self._bytes: tuple[int, int] | None = None
+        self._lane_slice = jax.jit(self._slice)
+        whole, split = PartitionSpec(), PartitionSpec(mesh and mesh.axis_names)
+        spread = functools.partial(_spread, mesh)
+        self.run = jax.jit(spread(self._run, (whole, split), split))
+        self.blank = jax.jit(spread(self._blank, (whole, split), split), keep_unused=True)
+        advance = spread(self._advance, (whole, split, split, whole), (split, whole))
+        self.advance = jax.jit(advance, donate_argnums=2)
+
+    def bytes(self, common: Any, lane: list[Any], sliced: bool) -> tuple[int, int]:
+        """A generous estimate of one lane's work arrays, and the size of its result."""
+        if self._bytes is None:
+            # Either trace is the one that the chunk's own program will use.
+            if sliced:
+                state = jax.eval_shape(self._packed_start, common, lane)
+                scalars = (jax.ShapeDtypeStruct((), kind) for kind in (bool, jnp.int32))
+                traced = self._lane_slice.trace(common, lane, state, *scalars)
+            else:
+                traced = self.program.run.trace(*self._arguments(common, lane))
+            result = traced.out_info[1] if sliced else traced.out_info
+            self._bytes = _LIVE * _most_made(traced.jaxpr.jaxpr), _size(jax.tree.leaves(result))
+        return self._bytes
+
+    def _arguments(self, common: Any, lane: list[Any]) -> tuple[Any, Any]:
+        constants, shared = common
+        sources = iter(shared), iter(lane)
+        return constants, self._tree.unflatten(next(sources[flag]) for flag in self._varies)
+
+    def _run(self, common: Any, own: list[Any]) -> Result:
+        one = lambda lane: self.program.run(*self._arguments(common, lane))
+        return jax.vmap(one)(own) if self.in_step else lax.map(one, own)
+
+    def _packed_start(self, common: Any, lane: list[Any]) -> Any:
+        _, state = self.program.start(*self._arguments(common, lane))
+        return Bundle(state).pack(state)
+
+    def _blank(self, common: Any, own: list[Any]) -> Carry:
+        _, state = self.program.start(*self._arguments(common, [array[0] for array in own]))
+        width = len(own[0])
+        zeros = lambda n, tree: jax.tree.map(
+            lambda v: jnp.broadcast_to(jnp.zeros_like(v, v.dtype), (n, *v.shape)), tree
+        )
+        states = zeros(width if self.in_step else 1, Bundle(state).pack(state))
+        results = zeros(width, self.program.result(state))
+        return Carry(jnp.zeros(1, jnp.int32), jnp.zeros(1, bool), states, results)
+
+    def _slice(
+        self, common: Any, lane: list[Any], packed: Any, begun: Array, share: Array
+    ) -> tuple[Any, Result, Array]:
+        """One lane after `share` more evaluations, its result if time ends now, and those spent."""
+        solve, cold = self.program.start(*self._arguments(common, lane))
+        bundle = Bundle(cold)
+        state = xla.select(begun, bundle.unpack(packed), cold)
+        work = lambda state: state.counts.nfev + state.counts.nhev
+        before = work(state)
+        pause = drivers.Pause(jnp.int32(MOST + 1), before + jnp.minimum(share, MOST - before))
+        state = drivers.run(solve, state, pause)
+        result = self.program.result(solve.close(state))
+        late = result.status == Status.RUNNING.value
+        status = first_of((late, Status.TIME_LIMIT), otherwise=result.status)
+        fun = jnp.where(result.nfev == 0, jnp.inf, result.fun)
+        result = dataclasses.replace(result, status=status, fun=fun)
+        return bundle.pack(state), result, work(state) - before
+
+    def _advance(self, common: Any, own: list[Any], carry: Carry, share: Array) -> Any:
+        """A slice, and whether lanes remain. With no `share`, every lane ends where it stands."""
+        carry = (self._together if self.in_step else self._in_turn)(common, own, carry, share)
+        left = len(own[0]) - carry.ended[0]
+        return carry, (left if self.mesh is None else lax.pmax(left, self.mesh.axis_names)) > 0
+
+    def _together(self, common: Any, own: list[Any], carry: Carry, share: Array) -> Carry:
+        one = lambda lane, state: self._lane_slice(common, lane, state, carry.begun[0], share)
+        states, results, _ = jax.vmap(one)(own, carry.states)
+        ended = jnp.sum(results.status != Status.TIME_LIMIT.value, dtype=jnp.int32)
+        return Carry(ended[None], jnp.ones(1, bool), states, results)
+
+    def _in_turn(self, common: Any, own: list[Any], carry: Carry, share: Array) -> Carry:
+        def goes_on(loop: Any) -> Array:
+            index, *_, left = loop
+            return (index < len(own[0])) & ((left > 0) | (share == 0))
+
+        def take(loop: Any) -> Any:
+            index, begun, state, results, left = loop
+            lane = [lax.dynamic_index_in_dim(array, index, keepdims=False) for array in own]
+            state, result, spent = self._lane_slice(common, lane, state, begun, left)
+            store = lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, index, 0)
+            paused = (result.status == Status.TIME_LIMIT.value) & (share > 0)
+            left = jnp.where(paused, 0, jnp.maximum(left - spent, 0))
+            return (
+                jnp.where(paused, index, index + 1),
+                paused,
+                state,
+                jax.tree.map(store, results, result),
+                left,
+            )
+
+        first = jax.tree.map(lambda v: v[0], carry[:3])
+        *last, results, _ = lax.while_loop(goes_on, take, (*first, carry.results, share))
+        return Carry(*jax.tree.map(lambda v: v[None], last), results)  # type: ignore[call-arg]
+
+
+def _spread(mesh: Mesh | None, function: Callable[..., Any], inputs: Any, outputs: Any) -> Any:
+    if mesh is None:
+        return function
+    return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+
+
+def _size(arrays: Any) -> int:
+    return sum(array.size * array.dtype.itemsize for array in arrays if hasattr(array, "size"))
+
+
+def _most_made(jaxpr: Any) -> int:
+    """The most bytes that any one step of it makes."""
+    most = 0
+    for equation in jaxpr.eqns:
+        inner = map(_most_made, jaxprs_in_params(equation.params))
+        most = max(most, _size(variable.aval for variable in equation.outvars), *inner)
+    return most

@@ -1,0 +1,45 @@
+"""Compiled programs on several cores. XLA lets go of the interpreter's lock while it runs."""
+
+import concurrent.futures
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+
+from jaxcg.tracing import cache
+
+T = TypeVar("T")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def mapped(
+    function: Callable[[Any], T], items: Sequence[Any], threads: int, stop: Callable[[], None]
+) -> Iterator[Iterator[T]]:
+    """`function` of each item, in order. On the way out, `stop` ends the calls that are running."""
+    if threads == 1 or len(items) == 1:
+        yield map(function, items)
+        return
+    settings, kept = jax.config.values, []
+    pool = concurrent.futures.ThreadPoolExecutor(threads, "jaxcg", _adopt, (settings, kept))
+    try:
+        # A setting that no public `with` block can copy keeps the work on this thread.
+        alike = pool.submit(cache.context).result() is cache.context()
+        yield (pool.map if alike else map)(function, items)
+    finally:
+        stop()
+        pool.shutdown(cancel_futures=True)
+
+
+def _adopt(settings: dict[str, Any], kept: list[Any]) -> None:
+    """Give this thread, for its life, the values that `with` blocks have set in another."""
+    for name, value in jax.config.values.items():
+        block = getattr(jax, name.removeprefix("jax_"), None) if value != settings[name] else None
+        if callable(block):
+            kept.append(manager := block(settings[name]))
+            manager.__enter__()
