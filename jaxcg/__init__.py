@@ -4,7 +4,8 @@ from jaxcg import directions, methods, preconditioners, restarts, steps
 from jaxcg.api.batch import minimize_batch, sweep
 from jaxcg.api.covariance import covariance
 from jaxcg.api.minimize import minimize
-from jaxcg.api.optax import nonlinear_cg, scale_by_cg
+from jaxcg.api.optax import nonlinear_cg
+from jaxcg.api.scale_by_cg import scale_by_cg
 from jaxcg.api.scipy import scipy_method
 from jaxcg.api.solver import Solver
 from jaxcg.methods import Method

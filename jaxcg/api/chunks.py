@@ -32,7 +32,7 @@ class Carry(NamedTuple):
 
 
 class Chunks:
-    """Functions of `(common, own)`: the constants and shared inputs, and those with a lanes' axis."""
+    """Functions of `(common, own)`: the inputs that lanes share, and those with their axis."""
 
     def __init__(
         self, program: Program, tree: Any, varies: tuple[bool, ...], in_step: bool, mesh: Any

@@ -15,7 +15,7 @@ _FAR = 0.1  # of a variable's size: if f is level this far out, it is no roundin
 
 @dataclasses.dataclass(frozen=True)
 class Differences:
-    """SciPy's two kinds of step, cut short at the bounds. A slope under `gtol` counts for nothing."""
+    """SciPy's two kinds of step, cut short at the bounds. No slope under `gtol` matters."""
 
     lower: Any
     upper: Any

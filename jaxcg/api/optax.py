@@ -1,44 +1,35 @@
-"""CG as optax transformations: the iteration of `minimize`, cut just after its search."""
+"""Any method as an optax transformation: the iteration of `minimize`, cut just after its search."""
 
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
-from jaxcg import methods
 from jaxcg.api import options
+from jaxcg.api.optax_parts import Tree, compiled
 from jaxcg.api.optax_state import (
     VERSION,
     Direction,
     Evaluation,
     NonlinearCGState,
-    ScaleByCGState,
     ShieldedEvaluation,
 )
-from jaxcg.linalg import vectors, xla
-from jaxcg.linalg.packing import Packing
-from jaxcg.linalg.scalars import first_of, over_or
+from jaxcg.linalg import varying, vectors, xla
+from jaxcg.linalg.scalars import first_of
 from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
-from jaxcg.rules import restarts, settings
 from jaxcg.rules.steps import line
-from jaxcg.rules.steps.formulas import ChenChen
-from jaxcg.solver import descents
-from jaxcg.solver.geometries import FreeSpace
 from jaxcg.solver.iteration import Solve
 from jaxcg.solver.objective import Objective, full_precision
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import MOST, Noise, Phase, Point, Reference, SolverState
-from jaxcg.solver.stopping import Criteria
-from jaxcg.tracing import cache
-from jaxcg.tracing.functions import as_value, example_products, with_gradient
-from jaxcg.tracing.variables import Variables
+from jaxcg.tracing import collectives
+from jaxcg.tracing.functions import as_value, with_gradient
 
 _CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=f)"
 
@@ -49,7 +40,7 @@ def nonlinear_cg(method: str | Method = "auto") -> optax.GradientTransformationE
     `update(updates, state, params, value=, grad=, value_fn=, **extra)` returns the step to add,
     and passes on the `extra` that `value_fn` takes. A method with no search and a given δ or L
     needs only `update(updates, state, params)`. As in optax, `updates` is the conjugate of a
-    complex gradient.
+    complex gradient. `grad` may be either the gradient or its conjugate.
 
     >>> f = lambda x: ((x - 3) ** 2).sum()
     >>> opt, x = nonlinear_cg("cg"), jnp.zeros(2)
@@ -62,13 +53,13 @@ def nonlinear_cg(method: str | Method = "auto") -> optax.GradientTransformationE
     needs_f = method.step.needs.value or method.step.needs.hessian
 
     def init(params: Any) -> NonlinearCGState:
-        tree = _Tree(params)
+        tree = Tree(params)
         real = functools.reduce(_wider, (jnp.finfo(dtype).dtype for dtype in tree.packing.dtypes))
-        zero, count = jnp.zeros((), tree.packing.dtype), jnp.zeros((), jnp.int32)
+        zero, count = tree.zero, jnp.zeros((), jnp.int32)
         evaluation = _evaluation(jnp.full((), jnp.inf, real), tree.like(tree.zeros))
-        direction = _blank_direction(tree, method)
+        direction = tree.blank_direction(method)
         head = count + VERSION, count, first_of(otherwise=Status.RUNNING), count, count
-        return _distinct(NonlinearCGState(*head, evaluation, direction, zero, zero, zero))
+        return tree.first_state(NonlinearCGState(*head, evaluation, direction, zero, zero, zero))
 
     def update(
         updates: Any,
@@ -87,9 +78,18 @@ def nonlinear_cg(method: str | Method = "auto") -> optax.GradientTransformationE
         if value is None:
             value_fn = None
         extra = {} if value_fn is None else _accepted(value_fn, extra)
-        return _compiled(_update, method, updates, state, params, value, grad, value_fn, extra)
+        return compiled(_update, method, updates, state, params, value, grad, value_fn, extra)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+class _Attempt(NamedTuple):
+    """A direction with its finished search, and this update's evaluations so far."""
+
+    state: SolverState
+    point: Point
+    nfev: Array
+    njev: Array
 
 
 def _update(
@@ -103,97 +103,106 @@ def _update(
     extra: dict[str, Any],
 ) -> tuple[Any, NonlinearCGState]:
     """Accept the step of the last update, and search along the new direction."""
-    tree = _Tree(params)
-    packing, old = tree.packing, state.direction
-    solve = _solve(method, tree, value_fn, extra, state.version == VERSION)
-    needs, dtype = method.step.needs, packing.dtype
-    f = jnp.zeros((), dtype) if value is None else as_value(value)
-    f_type = f if value_fn is None else jax.eval_shape(solve.objective.value, tree.x)
-    here = Point(tree.x, f.astype(f_type.dtype), tree.vector(updates))
+    tree, axes = Tree(params), varying.axes((method, updates, state, params, value))
+    x, state = varying.cast((tree.x, state), axes)
+    f = tree.zero if value is None else as_value(value)
+    objective, f_type = (
+        (Objective(), f) if value_fn is None else _objective(tree, x, value_fn, extra)
+    )
+    solve = tree.solve(method, objective, state.version == VERSION)
+    here = Point(x, f.astype(f_type.dtype), tree.vector(updates))
     # An earlier transformation may have changed `updates`; the search needs f's own slope.
-    g = here.g if grad is None or grad is updates else tree.vector(grad, gradient=True)
+    g = here.g if grad is None or grad is updates else _own_gradient(tree, grad, here.g)
+    inner = _thawed(solve, state, here, _phase(solve, state, f))
+    none = jnp.zeros_like(state.count)
+    found = varying.cast(_Attempt(inner, here._replace(g=g), none, none), axes)
 
-    # A value other than the one that the last search ended on means a new objective, as with
-    # minibatches, or a step that something else has changed. What was learned is then void.
-    eps = max(jnp.finfo(kind).eps for kind in (f.dtype, state.value.dtype, dtype))
-    expected = state.value.astype(dtype)
-    slack = float(eps) ** 0.5 * jnp.maximum(jnp.abs(expected), jnp.abs(old.f))
-    changed = jnp.isfinite(expected) & (jnp.abs(f.astype(dtype) - expected) > slack)
-    phase = first_of(
-        ((state.count == 0) | (changed & needs.search), Phase.START),
-        (state.step == 0, Phase.RESTART),
-        otherwise=Phase.SEARCH,
-    )
-    inner = _thawed(solve, state, here, phase)
-
-    def attempt(carry: Any) -> Any:
-        """After a search that failed with no move, the descent recovers and tries again."""
-        inner, *_, nfev, njev = carry
-        inner = solve.accept(inner, here)
-        ended = (inner.status != Status.RUNNING.value) | (inner.phase != Phase.SEARCH.value)
-        slope = inner.descent.slope if g is here.g else vectors.dot(g, inner.descent.d)
-        blocked = ~ended & ~((slope < 0 if needs.search else slope != 0) & jnp.isfinite(slope))
-        status = first_of((blocked, Status.SEARCH_FAILED), otherwise=inner.status)
-        origin = inner._replace(
-            point=here._replace(g=g), descent=inner.descent._replace(slope=slope)
-        )
-        search, point = _search(solve, origin, ended | blocked, value_fn is not None)
-        trials = jnp.where(ended | blocked, 0, search.trials)
-        njev += trials + (needs.hessian and value_fn is not None)
-        nfev += trials + (needs.hessian and value_fn is not None) + ((trials > 0) & needs.probe)
-        return inner._replace(status=status, search=search), point, nfev, njev
-
-    def is_unmoved(carry: Any) -> Array:
-        return (carry[0].status == Status.RUNNING.value) & (carry[0].search.step == 0)
-
-    zero = jnp.zeros_like(state.count)
-    carry = inner, here._replace(g=g), zero, zero
+    attempt = functools.partial(_attempt, solve, here, g)
     if solve.descent.recovers(inner.descent) is False:
-        inner, point, nfev, njev = attempt(carry)
-    else:
-        goes_on = lambda c: c[0] | is_unmoved(c[1])
-        _, (inner, point, nfev, njev) = lax.while_loop(
-            goes_on, lambda c: (False, attempt(c[1])), (True, carry)
+        found = attempt(found)
+    else:  # after a search that failed with no move, the descent recovers and tries again
+        unmoved = lambda s: (s.status == Status.RUNNING.value) & (s.search.step == 0)
+        _, found = varying.while_loop(
+            lambda carry: carry[0] | unmoved(carry[1].state),
+            lambda carry: (False, attempt(carry[1])),
+            (True, found),
         )
 
-    search, descent = inner.search, inner.descent
-    status = jnp.where(
-        inner.status == Status.RUNNING.value, _status(search.rule.verdict), inner.status
-    )
-    evaluation = state.evaluation
-    if value_fn is not None:
-        found = point.f.astype(state.value.dtype), tree.like(point.g, gradient=True)
-        evaluation = type(evaluation)(*found)
-    move = vectors.each(lambda d: jnp.where(search.step == 0, 0, search.step * d), descent.d)
-    if inner.reference is not None:
-        descent = descent._replace(
-            restart=(descent.restart, *(v.astype(dtype) for v in inner.reference))
-        )
-    direction = Direction.of(descent, here.g, here.f.astype(dtype), packing)
-    head = state.version, optax.safe_increment(state.count), status, nfev, njev
-    noise = search.noise, inner.noise.ceiling.astype(dtype)
-    new = NonlinearCGState(*head, evaluation, direction, search.step, *noise)
-    chex.assert_trees_all_equal_shapes_and_dtypes(new.direction, state.direction)
-    return tree.like(move), new
+    step, d = found.state.search.step, found.state.descent.d
+    move = vectors.each(lambda d: jnp.where(step == 0, 0, step * d), d)
+    new = _frozen(tree, state, here, found, evaluated=value_fn is not None)
+    return tree.like(move), varying.cast(new, axes)
 
 
-def _solve(method: Method, tree: "_Tree", value_fn: Any, extra: Any, valid: Any = True) -> Solve:
-    """A solve that only a zero gradient ends: stopping is the job of the user's loop."""
-    packing = tree.packing
-    method = methods.fitted(method, packing.size, packing.dtype)
-    valid &= settings.all_valid(method)
-    if method.step.needs.operator:
-        q = method.step.q
-        on_vectors = lambda x, v: tree.vector(q(tree.params_at(x), tree.like(v)))
-        method = settings.replace(method, step=settings.replace(method.step, q=on_vectors))
+def _objective(tree: Tree, x: Vector, value_fn: Any, extra: Any) -> tuple[Objective, Any]:
+    """`value_fn` on vectors, and the type of its value."""
 
     def fun(x: Vector) -> tuple[Array, None]:
         with full_precision():
             return as_value(value_fn(tree.params_at(x), **extra)), None
 
-    objective = Objective(fun, functools.partial(with_gradient, fun))
-    criteria = Criteria(jnp.int32(MOST), gtol=jnp.zeros((), packing.dtype))
-    return Solve(objective, method, FreeSpace(), criteria, packing, valid)
+    both = functools.partial(with_gradient, fun)
+    traced, (f, _) = jax.make_jaxpr(fun, return_shape=True)(x)
+    return Objective(fun, collectives.agreed(both, traced.jaxpr, reverse=True)), f
+
+
+def _own_gradient(tree: Tree, grad: Any, updates: Vector) -> Vector:
+    """optax's searches take `grad` as jax.grad gives it, and its recipes pass the conjugate."""
+    g = tree.vector(grad, gradient=True)
+    if not tree.packing.has_complex:
+        return g
+    conjugate = tree.vector(grad)
+    return xla.select(vectors.dot(vectors.subtract(conjugate, g), updates) > 0, conjugate, g)
+
+
+def _phase(solve: Solve, state: NonlinearCGState, f: Array) -> Array:
+    # A value other than the one that the last search ended on means a new objective, as with
+    # minibatches, or a step that something else has changed. What was learned is then void.
+    dtype = solve.packing.dtype
+    eps = max(float(jnp.finfo(kind).eps) for kind in (f.dtype, state.value.dtype, dtype))
+    expected = state.value.astype(dtype)
+    slack = eps**0.5 * jnp.maximum(jnp.abs(expected), jnp.abs(state.direction.f))
+    changed = jnp.isfinite(expected) & (jnp.abs(f.astype(dtype) - expected) > slack)
+    return first_of(
+        ((state.count == 0) | (changed & solve.method.step.needs.search), Phase.START),
+        (state.step == 0, Phase.RESTART),
+        otherwise=Phase.SEARCH,
+    )
+
+
+def _attempt(solve: Solve, here: Point, g: Vector, last: _Attempt) -> _Attempt:
+    """End the last search at `here`, where f's own gradient is `g`, and make the next."""
+    state, needs = solve.accept(last.state, here), solve.method.step.needs
+    ended = (state.status != Status.RUNNING.value) | (state.phase != Phase.SEARCH.value)
+    slope = state.descent.slope if g is here.g else vectors.dot(g, state.descent.d)
+    blocked = ~ended & ~((slope < 0 if needs.search else slope != 0) & jnp.isfinite(slope))
+    origin = state._replace(point=here._replace(g=g), descent=state.descent._replace(slope=slope))
+    search, point = _search(solve, origin, ended | blocked)
+    status = first_of((blocked, Status.SEARCH_FAILED), otherwise=state.status)
+    trials = jnp.where(ended | blocked, 0, search.trials)
+    gradients = trials + (needs.hessian and solve.objective.fun is not None)
+    counts = last.nfev + gradients + ((trials > 0) & needs.probe), last.njev + gradients
+    return _Attempt(state._replace(status=status, search=search), point, *counts)
+
+
+def _frozen(
+    tree: Tree, old: NonlinearCGState, here: Point, found: _Attempt, evaluated: bool
+) -> NonlinearCGState:
+    """The stored state after an attempt from `here`."""
+    state, point, dtype = found.state, found.point, tree.packing.dtype
+    search, descent, evaluation = state.search, state.descent, old.evaluation
+    if evaluated:
+        value, grad = point.f.astype(old.value.dtype), tree.like(point.g, gradient=True)
+        evaluation = type(evaluation)(value, grad)
+    if state.reference is not None:
+        reference = (v.astype(dtype) for v in state.reference)
+        descent = descent._replace(restart=(descent.restart, *reference))
+    running = state.status == Status.RUNNING.value
+    status = jnp.where(running, _status(search.rule.verdict), state.status)
+    head = old.version, optax.safe_increment(old.count), status, found.nfev, found.njev
+    direction = Direction.of(descent, here.g, here.f.astype(dtype), tree.packing)
+    noise = search.noise, state.noise.ceiling.astype(dtype)
+    return NonlinearCGState(*head, evaluation, direction, search.step, *noise)
 
 
 def _thawed(solve: Solve, state: NonlinearCGState, here: Point, phase: Array) -> SolverState:
@@ -224,21 +233,20 @@ def _thawed(solve: Solve, state: NonlinearCGState, here: Point, phase: Array) ->
     return inner._replace(search=search)
 
 
-def _search(solve: Solve, state: SolverState, idle: Array, evaluates: bool) -> tuple[Any, Point]:
+def _search(solve: Solve, state: SolverState, idle: Array) -> tuple[Any, Point]:
     """The end of a whole search. Where it is `idle`, f is not evaluated and x stays."""
     along = solve.line(state, idle)
     search = along.start(state.step, solve.value)
-    if not evaluates:
-        accepted = search.rule._replace(verdict=line.verdict(otherwise=line.ACCEPTED))
+    accepted = search.rule._replace(verdict=line.verdict(otherwise=line.ACCEPTED))
+    if solve.objective.fun is None:
         return search._replace(rule=accepted, step=search.rule.step), state.point
 
     def trial(carry: Any) -> Any:
         point = solve.evaluate(along.ask(carry[0]))
         return along.tell(carry[0], point, MOST), point
 
-    accepted = search.rule._replace(verdict=line.verdict(otherwise=line.ACCEPTED))
     search = xla.select(idle, search._replace(rule=accepted, done=idle), search)
-    return lax.while_loop(lambda carry: ~carry[0].done, trial, (search, state.point))
+    return varying.while_loop(lambda carry: ~carry[0].done, trial, (search, state.point))
 
 
 def _status(verdict: Array) -> Array:
@@ -249,102 +257,6 @@ def _status(verdict: Array) -> Array:
         (verdict == line.NOT_FINITE, Status.NOT_FINITE),
         otherwise=Status.RUNNING,
     )
-
-
-def scale_by_cg(direction: Any = "prp+", restart: Any = "uphill") -> optax.GradientTransformation:
-    """The CG direction alone, with the gradient's sign, like optax's other `scale_by_*`.
-
-    Follow it with `optax.scale_by_learning_rate`, or with `optax.scale(-1)` and a line search.
-    A rule that reads α needs `params`, and one that reads f needs `nonlinear_cg`.
-
-    Args:
-        direction: One of `jaxcg.directions`, its name, or a function of a `Products`.
-        restart: One of `jaxcg.restarts`, its name, or None.
-    """
-    # A step with no search leaves every restart to `restart`; the step itself is never taken.
-    method = options.single_method(Method(direction, ChenChen(1.0), restart))
-    reads = _fields_read(method)
-    if reads & {"f", "f0"}:
-        raise ValueError("scale_by_cg never sees f, but this rule reads it. Use nonlinear_cg.")
-
-    def init(params: Any) -> ScaleByCGState:
-        tree, count = _Tree(params), jnp.zeros((), jnp.int32)
-        x = tree.packing.split(tree.x) if "alpha" in reads else ()
-        return _distinct(ScaleByCGState(count + VERSION, count, _blank_direction(tree, method), x))
-
-    def update(updates: Any, state: ScaleByCGState, params: Any = None) -> tuple[Any, Any]:
-        if params is None and "alpha" in reads:
-            raise ValueError("This rule needs α, so call opt.update(grad, state, params).")
-        return _compiled(_scale, method, updates, state, params if "alpha" in reads else None)
-
-    return optax.GradientTransformation(init, update)
-
-
-def _scale(method: Method, updates: Any, state: ScaleByCGState, params: Any) -> tuple[Any, Any]:
-    tree, old = _Tree(updates), state.direction
-    packing, x, step = tree.packing, state.x, jnp.ones_like(old.slope)
-    descent, g = old.descent(packing), tree.x
-    if params is not None:
-        x = packing.split(tree.vector(params))
-        s = vectors.subtract(tree.vector(params), packing.join(state.x))
-        step = over_or(0, vectors.dot(s, descent.d), old.d_d * old.scale)
-    fresh = ~((old.g_g > 0) & jnp.isfinite(old.g_g))
-    points = Point(g, old.f, packing.join(old.g)), Point(g, old.f, g)
-    move = descents.AcceptedStep(
-        *points, step, vectors.dot(g, descent.d), state.count, old.f, fresh, fresh
-    )
-    descent = _solve(method, tree, None, {}).descent.update(descent, move, jnp.abs).state
-    direction = Direction.of(descent, g, old.f, packing)
-    new = ScaleByCGState(state.version, optax.safe_increment(state.count), direction, x)
-    return tree.like(vectors.scaled(-1 / descent.scale, descent.d)), new
-
-
-def _blank_direction(tree: "_Tree", method: Method) -> Direction:
-    descent, zero = (
-        _solve(method, tree, None, {}).descent.init(tree.x),
-        jnp.zeros((), tree.packing.dtype),
-    )
-    if method.step.needs.nonmonotone:
-        descent = descent._replace(restart=(descent.restart, zero, zero))
-    return Direction.of(descent, tree.zeros, zero, tree.packing)
-
-
-def _distinct(state: Any) -> Any:
-    """A buffer for each leaf, so that a jitted step may donate the state."""
-    return jax.tree.map(jnp.copy, state)
-
-
-class _Tree:
-    """Parameters, and trees shaped like them, as vectors."""
-
-    def __init__(self, params: Any) -> None:
-        as_array = lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float | complex) else leaf
-        self.variables = Variables.of(jax.tree.map(as_array, params))
-        self.packing = Packing.of(self.variables.arrays)
-        self.x = self.packing.vector(self.variables.arrays)
-
-    @functools.cached_property
-    def zeros(self) -> Vector:
-        return vectors.filled(self.x, 0)
-
-    def vector(self, tree: Any, *, gradient: bool = False) -> Vector:
-        # By position, since libraries wrap the leaves of parameters and gradients differently.
-        leaves, rest = jax.tree.leaves(tree), self.variables.rest
-        if len(leaves) == len(rest):
-            leaves = [leaf for leaf, other in zip(leaves, rest, strict=True) if other is None]
-        shapes = [[jnp.shape(leaf) for leaf in side] for side in (leaves, self.variables.arrays)]
-        if shapes[0] != shapes[1]:
-            raise ValueError("The gradient has shapes {}, but params have {}.".format(*shapes))
-        return self.packing.vector(leaves, gradient=gradient)
-
-    def params_at(self, x: Vector) -> Any:
-        return self.variables.join(self.packing.arrays(x))
-
-    def like(self, v: Vector, *, gradient: bool = False) -> Any:
-        """`v` as a tree, with zeros for the arrays that are not variables."""
-        blank = lambda leaf: jnp.zeros_like(leaf) if hasattr(leaf, "shape") else leaf
-        variables = self.variables._replace(rest=list(map(blank, self.variables.rest)))
-        return variables.join(self.packing.arrays(v, gradient=gradient))
 
 
 def _evaluation(value: Array, grad: Any) -> Any:
@@ -366,32 +278,3 @@ def _accepted(function: Callable[..., Any], extra: dict[str, Any]) -> dict[str, 
     if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         return extra
     return {name: value for name, value in extra.items() if name in list(parameters)[1:]}
-
-
-def _fields_read(method: Method) -> set[str]:
-    """The fields of `Products` that the direction and the restart use."""
-    p = example_products(jnp.float32, 1)
-
-    def rules(p: Any, slope: Array) -> Any:
-        single = jax.tree.map(jnp.float32, method)
-        state = restarts.initial_state(single.restart)
-        return single.direction(p), restarts.ask(single.restart, p, slope, state)
-
-    jaxpr = jax.make_jaxpr(rules)(p, p.g_d).jaxpr
-    used = {id(v) for v in [*jaxpr.outvars, *(v for e in jaxpr.eqns for v in e.invars)]}
-    names = [path[0].name for path, _ in jax.tree.leaves_with_path(p)]
-    return {name for name, v in zip(names, jaxpr.invars, strict=False) if id(v) in used}
-
-
-def _compiled(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `function`. Outside `jit`, compile it once rather than its loop at every call."""
-    flat = cache.Flat(arguments)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in flat.data) or flat.identity() is None:
-        return function(*arguments)
-
-    def build() -> tuple[Any, Any]:
-        program, constants = cache.trace(lambda data: function(*flat.rebuild(data)), flat.data)
-        return jax.jit(program), constants
-
-    run, constants = cache.remembered(flat, function, build)
-    return run(constants, flat.data)

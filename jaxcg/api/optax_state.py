@@ -4,6 +4,8 @@ A change to any field, or to the state of a restart, needs a new `VERSION` and a
 solver's own types are converted at the door, so they are free to change.
 """
 
+import contextlib
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -98,15 +100,23 @@ class ShieldedEvaluation(dict[str, Any]):
     """An `Evaluation` for parameters that are themselves named `value` or `grad`.
 
     optax looks for those names all through a state, and fails if it finds two. This dict answers
-    to both, but its items hold the gradient as a bare list, so the search finds nothing inside.
+    to both, but stores the gradient as a bare list, and shows optax nothing inside it.
     """
 
     def __init__(self, value: Array, grad: Any) -> None:
         leaves, self._tree = jax.tree.flatten(grad)
         super().__init__(f=value, g=leaves)
+        _teach_flax()
 
     value = property(lambda self: self["f"])
     grad = property(lambda self: self._tree.unflatten(self["g"]))
+
+    def items(self) -> Any:
+        """What `optax.tree.set` builds a plain dict from, which the state then shields again."""
+        return {"value": self.value, "grad": _Sealed(self.grad)}.items()
+
+    def __reduce__(self) -> Any:
+        return type(self), (self.value, self.grad)
 
     def __contains__(self, key: object) -> bool:
         return key in Evaluation._fields or super().__contains__(key)
@@ -127,17 +137,35 @@ class ShieldedEvaluation(dict[str, Any]):
         return self
 
 
-class NonlinearCGState(NamedTuple):
-    """The state of `nonlinear_cg`.
+class _Sealed:
+    def __init__(self, tree: Any) -> None:
+        self.tree = tree
 
-    Attributes:
-        version: The format's number.
-        count: The updates so far.
-        status: A `Status` for the last update. `RUNNING` is a normal step.
-        nfev, njev: The last update's evaluations of `value_fn`, and those with a gradient.
-        value, grad: f and its gradient after the last update. `value` is inf where it is unknown.
-    """
 
+def _shielded(part: Any) -> Any:
+    if type(part) is not dict or part.keys() != set(Evaluation._fields):
+        return part
+    grad = part["grad"]
+    return ShieldedEvaluation(part["value"], grad.tree if isinstance(grad, _Sealed) else grad)
+
+
+@functools.cache
+def _teach_flax() -> None:
+    """Flax's serialization knows a container only by its exact type."""
+    with contextlib.suppress(ImportError):
+        from flax import serialization as flax
+
+        plain = lambda shield: {key: shield[key] for key in shield}
+
+        def restore(like: ShieldedEvaluation, saved: Any) -> ShieldedEvaluation:
+            parts = flax.from_state_dict(plain(like), saved)
+            return ShieldedEvaluation.tree_unflatten(like._tree, (parts["f"], parts["g"]))
+
+        store = lambda shield: flax.to_state_dict(plain(shield))
+        flax.register_serialization_state(ShieldedEvaluation, store, restore)
+
+
+class _Fields(NamedTuple):
     version: Array
     count: Array  # type: ignore[assignment]
     status: Array
@@ -148,6 +176,27 @@ class NonlinearCGState(NamedTuple):
     step: Array  # along the stored direction; 0 means that the next update starts afresh
     noise: Array
     ceiling: Array
+
+
+class NonlinearCGState(_Fields):
+    """The state of `nonlinear_cg`.
+
+    Attributes:
+        version: The format's number.
+        count: The updates so far.
+        status: A `Status` for the last update. `RUNNING` is a normal step.
+        nfev, njev: The last update's evaluations of `value_fn`, and those with a gradient.
+        value, grad: f and its gradient after the last update. `value` is inf where it is unknown.
+    """
+
+    __slots__ = ()
+
+    def __new__(cls, *parts: Any, **named: Any) -> "NonlinearCGState":
+        return cls._make(_Fields(*parts, **named))
+
+    @classmethod
+    def _make(cls, parts: Any) -> "NonlinearCGState":  # type: ignore[override]
+        return tuple.__new__(cls, map(_shielded, parts))
 
     @property
     def value(self) -> Array:

@@ -78,7 +78,7 @@ def trace(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., A
         return (lambda constants, *arguments: function(*arguments)), []
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     with jax.ensure_compile_time_eval():
-        constants = [c if isinstance(c, jax.Array) else jnp.asarray(c) for c in closed.consts]
+        constants = [c if isinstance(c, jax.Array | jax.Ref) else jnp.asarray(c) for c in closed.consts]
     return Program(closed, jax.tree.structure(shapes)), constants
 
 
