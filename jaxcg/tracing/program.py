@@ -114,7 +114,8 @@ class Program:
         self._kept_zeros: Any = None
         self.run, self.blank = jax.jit(self._run), jax.jit(self._packed_start)
         self.advance = jax.jit(self._advance)
-        self._advance_in_place = jax.jit(self._advance, donate_argnums=2)
+        self._from_host = jax.jit(self._advance_from_host, static_argnums=0)
+        self._from_host_in_place = jax.jit(self._advance_from_host, static_argnums=0, donate_argnums=3)
 
     def start(self, constants: Any, inputs: Inputs) -> tuple[Solve, SolverState]:
         solve = self._solve(constants, inputs)
@@ -169,7 +170,8 @@ class Program:
             state = self.blank(constants, inputs) if placed or in_place else self._zeros()
         elif in_place:
             state = jax.tree.map(jnp.copy, state)
-        function = self._advance_in_place if in_place else self.advance
+        function = self._from_host_in_place if in_place else self._from_host
+        on_cpu = all(device.platform == "cpu" for device in jax.tree.leaves(state)[0].devices())
 
         def advance(carry: Any, share: int) -> Any:
             state, _, left = carry
@@ -178,7 +180,7 @@ class Program:
                 if left is None
                 else _control(RESUME, int(left), share)
             )
-            return function(constants, inputs, state, control)
+            return function(on_cpu, constants, inputs, state, control)
 
         goes_on = lambda carry: np.asarray(carry[2]) >= 0
         share, carry = slices.first_share(self.flops), (state, None, None)
@@ -207,6 +209,10 @@ class Program:
 
     def _packed_start(self, constants: Any, inputs: Inputs) -> Any:
         return self.bundle.pack(self.start(constants, inputs)[1])
+
+    def _advance_from_host(self, on_cpu: bool, *arguments: Any) -> tuple[Any, Result, Array]:
+        with xla.for_one_cpu(on_cpu):
+            return self._advance(*arguments)
 
     def _advance(
         self, constants: Any, inputs: Inputs, packed: Any, control: Array
