@@ -37,6 +37,7 @@ _SCALARS = {
     "pairs_next": "descent.memory.slot",
     "quadratic_steps": "descent.memory.steady",
     "dense_weight": "descent.memory.weight",
+    "dense_product": "descent.memory.product",
     "dense_empty": "descent.memory.empty",
     "noise": "noise.seen",
     "noise_ceiling": "noise.ceiling",

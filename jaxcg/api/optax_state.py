@@ -38,6 +38,7 @@ class Matrix(NamedTuple):
     diagonal: Vector
     weight: Array
     empty: Array
+    product: Array  # `updates` times the last gradient
 
 
 class Direction(NamedTuple):
@@ -62,7 +63,7 @@ class Direction(NamedTuple):
             rings = (_ring(split, ring, len(memory.s_y)) for ring in (memory.s, memory.y))
             memory = Pairs(*rings, *small, split(memory.base))
         elif isinstance(memory, dense.Matrix):
-            memory = Matrix(memory.updates, split(memory.diagonal), memory.weight, memory.empty)
+            memory = Matrix(memory.updates, split(memory.diagonal), *memory[2:])
         else:
             memory = memory and split(memory)
         scalars = state.scale, state.slope, state.g_g, state.d_d, state.since_restart
@@ -76,7 +77,7 @@ class Direction(NamedTuple):
             memory = limited_memory.Pairs(*rings, *small, join(memory.base))
         elif isinstance(memory, Matrix):
             memory = dense.Matrix(
-                memory.updates, join(memory.diagonal), memory.weight, memory.empty
+                memory.updates, join(memory.diagonal), *memory[2:]
             )
         else:
             memory = memory and join(memory)

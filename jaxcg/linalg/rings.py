@@ -75,4 +75,6 @@ def products(matrix: Array, vs: list[Array]) -> list[Array]:
     """A symmetric matrix times each of some flat vectors, in one pass over it."""
     if matrix.size <= SMALL:
         return [jnp.sum(matrix * v[None], 1) for v in vs]
+    if len(vs) == 1:
+        return [_tensordot(matrix, vs[0], 1)]
     return list(_tensordot(jnp.stack(vs), matrix, 1))

@@ -224,7 +224,8 @@ class Conjugate(Descent):
         misfit = jnp.where(jnp.abs(misfit) > move.noise, misfit, 0)
         s_y = jnp.where(move.wanted & ~(move.fresh | move.failed), step * raw["d_y"], 0)
         s, s_bs = vectors.scaled(step, d), -step * (step * raw["g0_d"])
-        secant = preconditioners.Secant(s, y, s_y, misfit, s_bs, move.failed, move.wanted)
+        straight = self.geometry.free(move.point) is None
+        secant = preconditioners.Secant(s, y, s_y, misfit, s_bs, move.failed, move.wanted, straight)
         forget, diagonal = move.forget & move.wanted, vectors.filled(g, guess)
         return learner.advance(memory, secant, forget, diagonal, g, self._given(x))
 

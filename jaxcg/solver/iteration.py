@@ -200,7 +200,7 @@ class Solve:
             (verdict == line.NOT_FINITE, Status.NOT_FINITE),
             otherwise=Status.RUNNING,
         )
-        stalled |= blocked
+        stalled, ending = xla.once((stalled | blocked, ending))
         limit = self.limit(state.counts)
         failure = first_of(
             (blocked, Status.SEARCH_FAILED),

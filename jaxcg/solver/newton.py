@@ -111,7 +111,7 @@ class Dense:
             matrix = jnp.where(free[:, None] & free[None], matrix, 0)
         basis = symmetric.conjugate_basis(matrix, at.floor, wanted & ~self.scale_only)
         g = s * vectors.ravel(at.gradient)
-        unit = power_of_two(jnp.max(jnp.abs(g)))
+        unit = xla.once(power_of_two(jnp.max(jnp.abs(g))))
         root_f = jnp.minimum(at.root_f / unit, _HUGE)
 
         v, unsettled = basis.directions, ~basis.settled
@@ -187,7 +187,7 @@ class MatrixFree:
         scaling, newton, first = stage == _SCALE, stage == _NEWTON, since == 0
         scale = xla.once(xla.select(opening, at.first_scale(), state.scale))
         g = vectors.multiply(scale, at.gradient)
-        unit = power_of_two(*vectors.largest(g))
+        unit = xla.once(power_of_two(*vectors.largest(g)))
         z, (level, root_f) = _scaled_point(at, scale, unit), rounding(at, scale, unit)
 
         start = vectors.scatter(g, state.count)
@@ -208,7 +208,7 @@ class MatrixFree:
         # Along a symmetry, rounding error in g would promise much and lead far.
         unreal = (rayleigh < at.eps**0.5) & (r_r < (8 * _GRADIENT_NOISE) ** 2 * noise)
         alpha = over_or(0, cg.r_z, jnp.maximum(jnp.abs(p_bp), at.floor * p_p))
-        alpha = jnp.where(newton & unreal, 0, alpha)
+        alpha = xla.once(jnp.where(newton & unreal, 0, alpha))
         stepped = cg.step(alpha, bp)
         left = vectors.dot(stepped.r, stepped.r)
         gain = jnp.where(scaling, 0, state.gain + jnp.where(newton, alpha * cg.r_z, 0))
@@ -219,6 +219,7 @@ class MatrixFree:
         solved = (left <= _RESIDUAL**2 * first_r_r) | (left <= _GRADIENT_NOISE * noise) | unreal
         solved |= plenty & ((left <= _ROUGH_RESIDUAL**2 * first_r_r) | (since > 50 + self.patience))
         solved |= (since >= most) | (rayleigh < at.floor) | ~(left < _HUGE)
+        solved, negative, unreal = xla.once((solved, negative, unreal))
         scaled = scaling & (since + 1 == symmetric.SCALING_PRODUCTS)
         searched = (since + 1 == _SADDLE_PRODUCTS) | (left < _ROUGH_RESIDUAL)
         following = first_of(
@@ -231,6 +232,7 @@ class MatrixFree:
             otherwise=stage,
         )
 
+        following = xla.once(following)
         # What CG leaves of the residual is still a step, in some variable that weighs little.
         rest = jnp.where(solved & ~unreal & (rayleigh >= at.floor), 1, 0).astype(gain.dtype)
         u = xla.select(newton, vectors.add(stepped.u, vectors.scaled(rest, stepped.r)), cg.u)

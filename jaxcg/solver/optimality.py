@@ -144,7 +144,8 @@ class OptimalityTest:
 
         probe = lax.while_loop(lambda p: xla.any_lane(goes_on(p)), take, state.test.probe)
         state, done = counted(probe), asked & ~even & solver.is_done(probe)
-        found = solver.findings(probe, done)
+        done = xla.once(done)
+        found = xla.once(solver.findings(probe, done))
         state = self._adopt(
             self._judge(state, at, found, done & ~surveys), at, found, done, surveys
         )
@@ -176,6 +177,7 @@ class OptimalityTest:
         rounding = _ROUNDINGS * (level + at.eps * root_f**2)
         slight = (gain <= rounding) | (found.excess <= 1)
         f, promise = line_search.wide(state.point.f, self.packing), unit * jnp.sqrt(gain)
+        at_floor, slight, promise, rounding = xla.once((at_floor, slight, promise, rounding))
         drowned = promise**2 < seen
 
         drop = (test.lowest_f - line_search.ceiling(state.point.f, self.packing)).astype(gain.dtype)
@@ -184,18 +186,19 @@ class OptimalityTest:
         idle = jnp.where(
             lower | fast | (found.excess < test.lowest_excess / 2), 0, test.idle_rounds + 1
         )
-        tried = test.saddle_tried & ~lower
+        idle, tried = xla.once((idle, test.saddle_tried & ~lower))
 
         enough, trigger = jnp.asarray(False), test.trigger
         if self.criteria.ftol is not None:  # the gain is twice the promise: f may be flatter
             enough = gain <= self.criteria.ftol * root_f**2
             trigger *= jnp.clip(over_or(1, self.criteria.ftol * root_f**2, gain), 0.01, 0.5)
-        saddle = (found.curvature < 0) & (slight | enough) & ~tried
+        saddle = xla.once((found.curvature < 0) & (slight | enough) & ~tried)
         d, slope = self._direction(state, at, found, saddle)
+        slope = xla.once(slope)
         stuck = ~(slope < 0)
         if self.criteria.gtol is None:
             enough |= at_floor | (slight & ((idle > 0) | stuck))
-        success = enough & ~(saddle & ~stuck)
+        success = xla.once(enough & ~(saddle & ~stuck))
         endless = state.counts.nhev // _PRODUCTS_EACH > state.counts.nfev + _FREE_PRODUCTS
         failure = ((idle + (stuck | drowned) >= _IDLE_ROUNDS) & (idle > 0) & ~saddle) | endless
         # Far out on a slope that never ends, g and H both underflow.
@@ -222,7 +225,7 @@ class OptimalityTest:
         leeway = jnp.where(blind, jnp.maximum(leeway, seen), 0)
         signs = idle, trigger, leeway, test.stall, again, tried | saddle, cause
         new = state._replace(
-            status=status,
+            status=xla.once(status),
             phase=first_of((stuck, Phase.RESUME), otherwise=Phase.NEWTON),
             descent=state.descent._replace(d=d, slope=slope, since_restart=jnp.int32(1)),
             step=jnp.ones_like(slope),
@@ -257,6 +260,7 @@ class OptimalityTest:
 
         slope = vectors.dot(at.gradient, d)
         flip = saddle & ((slope > 0) | ((slope == 0) & self._blocked(at, found.scale, d)))
+        flip = xla.once(flip)
         d = xla.select(flip, vectors.scaled(-jnp.ones_like(slope), d), d)
         d, slope = self.geometry.feasible(point, d, jnp.where(flip, -slope, slope))
         return d, jnp.where(saddle, jnp.minimum(slope, 0) - root_fall**2 / 2, slope)
@@ -285,9 +289,8 @@ class OptimalityTest:
         uneven = found.spread > _UNEVEN_SCALES
         lost = (state.status == Status.RUNNING.value) & (state.test.stall >= 0)
         lost &= state.test.leeway == 0
-        descent = self.descent.rescale(
-            state.descent, done & jnp.where(surveys, uneven, lost), diagonal
-        )
+        adopts = xla.once(done & jnp.where(surveys, uneven, lost))
+        descent = self.descent.rescale(state.descent, adopts, diagonal)
         phase = first_of(
             (done & surveys & uneven, Phase.RESUME),
             (done & surveys, Phase.SEARCH),

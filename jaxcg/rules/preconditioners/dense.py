@@ -21,6 +21,7 @@ class Matrix(NamedTuple):
     diagonal: Vector
     weight: Array
     empty: Array  # whether `updates` counts as zero, which saves a pass to clear it
+    product: Array  # `updates` times the last gradient
 
 
 @settings
@@ -29,7 +30,7 @@ class Dense(Preconditioner):
 
     BFGS has τ = φ = 1, but for the first update, whose τ = y·Hy / s·y gives H its scale (Shanno
     and Phua, 1978). With `self_scaled`, they are those of Al-Baali (1998), as Urbán, Stefanou and
-    Pons (2025) use them. An iteration reads the matrix once for Hy and Hg, and once to update it.
+    Pons (2025) use them. An iteration passes over the matrix once for Hg, and once to update it.
     """
 
     self_scaled: bool = static(True)
@@ -41,15 +42,17 @@ class Dense(Preconditioner):
                 f'variables, not {n:,}. Use method="auto".'
             )
         diagonal = () if given else vectors.filled(like, scale)
-        one = jnp.ones_like(scale)
-        return Matrix(jnp.zeros((n, n), scale.dtype), diagonal, one, jnp.asarray(True))
+        one, zeros = jnp.ones_like(scale), jnp.zeros(n, scale.dtype)
+        return Matrix(jnp.zeros((n, n), scale.dtype), diagonal, one, jnp.asarray(True), zeros)
 
     def reset(self, state: Matrix, when: Array, diagonal: Vector, given: Given) -> Matrix:
         diagonal = () if given else xla.select(when, diagonal, state.diagonal)
-        return Matrix(state.updates, diagonal, jnp.where(when, 1, state.weight), state.empty | when)
+        weight = jnp.where(when, 1, state.weight)
+        return state._replace(diagonal=diagonal, weight=weight, empty=state.empty | when)
 
     def apply(self, state: Matrix, v: Vector, given: Given) -> Vector:
-        return vectors.unravel(self._products(state, given, v)[0], v)
+        [learned] = rings.products(state.updates, [vectors.ravel(v)])
+        return vectors.unravel(self._first(state, given, v) + jnp.where(state.empty, 0, learned), v)
 
     def update(self, state: Matrix, secant: Secant, given: Given) -> Matrix:
         never = jnp.asarray(False)
@@ -59,8 +62,14 @@ class Dense(Preconditioner):
         self, state: Any, secant: Secant, forget: Array, diagonal: Vector, g: Vector, given: Given
     ) -> tuple[Matrix, Vector]:
         state = self.reset(state, forget, diagonal, given)
-        hy, hg = self._products(state, given, secant.y, g)
         s, y, flat_g = map(vectors.ravel, (secant.s, secant.y, g))
+        if secant.straight:
+            [learned_g] = rings.products(state.updates, [flat_g])
+            learned_y = learned_g - state.product
+        else:
+            learned_y, learned_g = rings.products(state.updates, [y, flat_g])
+        learned_y, learned_g = (jnp.where(state.empty, 0, v) for v in (learned_y, learned_g))
+        hy = self._first(state, given, secant.y) + learned_y
         terms = lambda s, y, hy, g: (y * hy, s * g, hy * g)
         y_hy, s_g, hy_g = vectors.totals(terms, (s,), (y,), (hy,), (flat_g,))
         usable = is_normal(secant.s_y) & is_normal(y_hy)
@@ -77,18 +86,15 @@ class Dense(Preconditioner):
         p, q, cp, cq = xla.once((p, q, c_ss * p + c_sy * q, c_sy * p + c_yy * q))
         kept = jnp.where(state.empty, 0, keep * state.updates)
         updates = kept + (p[:, None] * cp[None] + q[:, None] * cq[None])
-        hg = keep * hg + jnp.where(usable, cp * (per_s * s_g) + cq * (per_hy * hy_g), 0)
-        state = Matrix(updates, state.diagonal, keep * state.weight, state.empty & ~usable)
-        return state, vectors.unravel(hg, g)
+        added = jnp.where(usable, cp * (per_s * s_g) + cq * (per_hy * hy_g), 0)
+        learned_g, weight = keep * learned_g + added, keep * state.weight
+        product = xla.select(secant.wanted, learned_g, state.product)
+        state = Matrix(updates, state.diagonal, weight, state.empty & ~usable, product)
+        return state, vectors.unravel(self._first(state, given, g) + learned_g, g)
 
-    def _products(self, state: Matrix, given: Given, *vs: Vector) -> list[Array]:
-        """H times each of some vectors, flat, in one pass."""
-        learned = rings.products(state.updates, [*map(vectors.ravel, vs)])
-        first = (given(v) if given else vectors.multiply(state.diagonal, v) for v in vs)
-        return [
-            state.weight * vectors.ravel(pv) + jnp.where(state.empty, 0, uv)
-            for pv, uv in zip(first, learned, strict=True)
-        ]
+    def _first(self, state: Matrix, given: Given, v: Vector) -> Array:
+        """The first term of Hv, flat."""
+        return state.weight * vectors.ravel(given(v) if given else vectors.multiply(state.diagonal, v))
 
     def _tau_and_phi(self, h: Array, b: Array, n: int, first: Array) -> tuple[Array, Array]:
         """From h = y·Hy / s·y and b = s·H⁻¹s / s·y."""

@@ -21,6 +21,7 @@ class Secant(NamedTuple):
     s_bs: Any = None  # s·P⁻¹s, if the step went along −Pg0
     failed: Any = False  # the search failed, so the newest lesson may be wrong
     wanted: Any = True  # False, with s·y = 0, in a lane whose state must stay as it is
+    straight: bool = False  # y is the difference of the last two gradients that `advance` was given
 
 
 @runtime_checkable
