@@ -1,5 +1,8 @@
 """Nonlinear conjugate gradient minimisation for JAX."""
 
+import importlib
+from typing import Any
+
 from jaxcg import directions, methods, preconditioners, restarts, steps
 from jaxcg.api.batch import minimize_batch, sweep
 from jaxcg.api.covariance import covariance
@@ -33,3 +36,10 @@ __all__ = [
     "steps",
     "sweep",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`jaxcg.lab` loads on first use, since most programs never need it."""
+    if name == "lab":
+        return importlib.import_module("jaxcg.lab")
+    raise AttributeError(f"module 'jaxcg' has no attribute {name!r}")

@@ -246,10 +246,12 @@ class Solve:
         if state.history is None:
             return None
         nit, moved = state.counts.nit, move.step != 0
-        row = state.point.f, self._norm(state.point), move.step * scale, direction.beta * moved
         index = jnp.where((moved | (nit == 0)) & move.wanted, jnp.maximum(nit - 1, 0), self.history)
-        columns = zip(state.history, row, strict=True)
-        return History(*(column.at[index].set(v, mode="drop") for column, v in columns))
+        # β belongs to the new direction, and so to the next row.
+        places = index, index, index, jnp.where(move.wanted, nit, self.history)
+        row = state.point.f, self._norm(state.point), move.step * scale, direction.beta
+        columns = zip(state.history, places, row, strict=True)
+        return History(*(column.at[i].set(v, mode="drop") for column, i, v in columns))
 
     def _reported(self, state: SolverState, moved: Array) -> SolverState:
         report, due = self.report, state.next_report
@@ -270,8 +272,10 @@ class Solve:
         doubtful = (status == Status.PRECISION_LIMIT.value) | (status == Status.SEARCH_FAILED.value)
         status = first_of((far & doubtful & (nit > 0), Status.UNBOUNDED), otherwise=status)
         if (history := state.history) is not None:
-            rows = jnp.minimum(jnp.arange(self.history, dtype=jnp.int32), jnp.maximum(nit - 1, 0))
-            history = history._replace(fun=history.fun[rows], grad_norm=history.grad_norm[rows])
+            rows = jnp.arange(self.history, dtype=jnp.int32)
+            last = jnp.minimum(rows, jnp.maximum(nit - 1, 0))
+            beta = jnp.where(rows < nit, history.beta, 0)
+            history = History(history.fun[last], history.grad_norm[last], history.step, beta)
         return state._replace(status=status, history=history)
 
 

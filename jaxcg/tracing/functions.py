@@ -18,6 +18,7 @@ from jaxcg.methods import Method
 from jaxcg.rules.preconditioners import Cost
 from jaxcg.rules.products import Products
 from jaxcg.rules.settings import UserFunction
+from jaxcg.rules.steps.line import Trial
 from jaxcg.solver.objective import Objective, full_precision
 from jaxcg.tracing import cache, constraints, cost, slices
 from jaxcg.tracing.variables import Variables
@@ -95,7 +96,7 @@ class Tracing:
         add("method", self._method_without_functions)
         method = jax.eval_shape(programs["method"], constants["method"], self.flat.data)
         for index, rule in enumerate(_users(method)):
-            add(str(index), functools.partial(self._rule, index), *_examples(rule.role, x))
+            add(str(index), functools.partial(self._rule, index), *_examples(rule.role, x, method))
         if cache.jit_is_off() and slices.is_eager():  # then f must only ever see numbers
             outputs = jax.ShapeDtypeStruct((), self.packing.dtype), None
             return Traces(programs, method, outputs, constraints=layout), constants
@@ -259,8 +260,11 @@ def example_products(dtype: Any, n: int) -> Products:
     return Products(**{**fields, "k": count, "since_restart": count, "n": n})
 
 
-def _examples(role: str, x: Vector) -> tuple[Any, ...]:
+def _examples(role: str, x: Vector, method: Method) -> tuple[Any, ...]:
     p = example_products(x[0].dtype, vectors.size(x))
+    if role == "search":
+        trial = Trial(p.alpha, p.alpha, p.alpha, p.alpha, jax.ShapeDtypeStruct((), bool))  # type: ignore[arg-type]
+        return trial, jax.ShapeDtypeStruct((method.step.size,), x[0].dtype)
     return {"q": (x, x), "direction": (p,), "restart": (p, p.g_d)}[role]
 
 
