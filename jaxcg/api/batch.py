@@ -16,6 +16,7 @@ from jaxcg import methods
 from jaxcg.api import lanes
 from jaxcg.api.lanes import Lanes
 from jaxcg.api.minimize import as_trees, as_tuple, prepare
+from jaxcg.linalg import varying
 from jaxcg.linalg.vectors import unsplit
 from jaxcg.rules import settings
 from jaxcg.solver.result import Result
@@ -64,7 +65,7 @@ def minimize_batch(
     """
     _check_options("minimize_batch", options)
     sizes: dict[str, int] = {}
-    x0 = _marked("x0s", x0s if _holds_floats(x0s) else with_floats(x0s), x0_axis, sizes)
+    x0 = _marked("x0s", _starts(x0s, (args, options)), x0_axis, sizes)
     if type(args) is not tuple and type(args_axes) is not tuple:
         args_axes = (args_axes,)
     args_axes = tuple(args_axes) if isinstance(args_axes, list) else args_axes
@@ -129,7 +130,7 @@ def sweep(
     if not traced:
         _check_grid(method_factory, columns)
 
-    variables = Variables.of(x0)
+    variables = Variables.of(_starts(x0, (args, options, columns)))
     recipe = Recipe(method_factory, {name: Lanes(column) for name, column in columns.items()})
     call = prepare(fun, variables, args, method=recipe, **options)
     result = lanes.solve(call, math.prod(shape), mesh, chunk_size, strategy, progress, max_time)
@@ -148,9 +149,13 @@ def _check_options(name: str, options: dict[str, Any], without: str = "") -> Non
             raise TypeError(f"{name} has no option {key!r}. It passes on {', '.join(known)}.")
 
 
-def _holds_floats(tree: Any) -> bool:
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array | np.ndarray))
-    return any(jnp.issubdtype(array.dtype, jnp.inexact) for array in arrays)
+def _starts(x0: Any, others: Any) -> Any:
+    """`x0` with its variables as arrays. Under `shard_map` they vary wherever any input does."""
+    is_array = lambda leaf: isinstance(leaf, jax.Array | np.ndarray)
+    is_float = lambda leaf: is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+    x0 = x0 if any(map(is_float, jax.tree.leaves(x0))) else with_floats(x0)
+    axes = varying.axes((x0, others))
+    return jax.tree.map(lambda leaf: varying.cast(leaf, axes) if is_float(leaf) else leaf, x0)
 
 
 def _marked(name: str, tree: Any, axes: Any, sizes: dict[str, int]) -> Any:

@@ -14,6 +14,7 @@ from jaxcg.api import options
 from jaxcg.api.chunks import Chunks
 from jaxcg.api.minimize import compiled
 from jaxcg.api.progress import progress_bar
+from jaxcg.linalg import varying
 from jaxcg.rules.settings import choose
 from jaxcg.solver.result import Result
 from jaxcg.tracing import cache, slices, threads
@@ -30,7 +31,12 @@ class Lanes(jax.ShapeDtypeStruct):
     """An array with the lanes' axis first. It poses as one lane while the solve is traced."""
 
     def __init__(self, array: Any) -> None:
-        super().__init__(array.shape[1:], jax.typeof(array).dtype)
+        aval = jax.typeof(array)
+        manual = {}
+        if varying.axes(array):
+            whole = aval.sharding.update(spec=PartitionSpec())
+            manual = dict(sharding=whole, manual_axis_type=aval.manual_axis_type)
+        super().__init__(array.shape[1:], aval.dtype, **manual)
         self.array = array
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -51,7 +57,7 @@ class _Batch(NamedTuple):
 
     def bytes(self, sliced: bool) -> tuple[int, int]:
         """What a lane takes while it runs, and while it waits in its chunk."""
-        lane = [jax.ShapeDtypeStruct(a.shape[1:], jax.typeof(a).dtype) for a in self.own]
+        lane = [*map(Lanes, self.own)]
         work, result = self.chunks.bytes(self.common, lane, sliced)
         return work, 2 * (result + sum(v.size * v.dtype.itemsize for v in lane))
 
@@ -92,7 +98,7 @@ def solve(
     def build() -> tuple[Any, Any]:
         return [Chunks(program, tree, varies, way, mesh) for way in (False, True)], constants
 
-    ways, constants = cache.remembered(call.flat, (call.options, tree, varies, mesh), build)
+    ways, _ = cache.remembered(call.flat, (call.options, tree, varies, mesh), build)
     common = (constants, shared)
     arrays = [leaf for leaf in jax.tree.leaves((common, own)) if isinstance(leaf, jax.Array)]
     traced = not slices.is_eager() or any(isinstance(a, jax.core.Tracer) for a in arrays)

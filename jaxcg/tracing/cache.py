@@ -5,16 +5,17 @@ the compiled program, and `vmap` and the derivative rule can see them.
 """
 
 import collections
+import functools
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.tracing import identity
+from jaxcg.tracing import identity, refs
 
 T = TypeVar("T")
 _CAPACITY = 64
@@ -64,12 +65,14 @@ class Flat:
 class Program:
     """A traced function, called as `program(constants, *arguments)`."""
 
-    def __init__(self, closed: Any, outputs: Any) -> None:
+    def __init__(self, closed: Any, examples: Any, outputs: Any) -> None:
         self.jaxpr, self._outputs = closed.jaxpr, outputs
+        self._run: Callable[..., list[Any]] = functools.partial(jax.core.eval_jaxpr, self.jaxpr)
+        if refs.are_in(closed):
+            self._run = refs.discharged(closed, jax.tree.leaves(examples))
 
     def __call__(self, constants: Sequence[Any], *arguments: Any) -> Any:
-        flat = jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(arguments))
-        return self._outputs.unflatten(flat)
+        return self._outputs.unflatten(self._run(refs.read(constants), *jax.tree.leaves(arguments)))
 
 
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
@@ -78,8 +81,14 @@ def trace(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., A
         return (lambda constants, *arguments: function(*arguments)), []
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     with jax.ensure_compile_time_eval():
-        constants = [c if isinstance(c, jax.Array | jax.Ref) else jnp.asarray(c) for c in closed.consts]
-    return Program(closed, jax.tree.structure(shapes)), constants
+        kept = lambda constant: isinstance(constant, jax.Array | jax.Ref)
+        constants = [c if kept(c) else jnp.asarray(c) for c in closed.consts]
+    return Program(closed, examples, jax.tree.structure(shapes)), constants
+
+
+def _read(built: tuple[T, Any]) -> tuple[T, Any]:
+    """Traces and constants, with each ref's present value in its place."""
+    return built[0], refs.read(built[1])
 
 
 @jax.tree_util.register_static
@@ -87,7 +96,7 @@ class Context:
     """One of JAX's trace contexts, with what was traced in it. Only JAX's cache keeps it alive."""
 
     def __init__(self) -> None:
-        self.entries: collections.OrderedDict[Hashable, list[Any]] = collections.OrderedDict()
+        self.slots: collections.OrderedDict[Hashable, list[Any]] = collections.OrderedDict()
 
 
 _lock = threading.RLock()
@@ -95,44 +104,53 @@ _lock = threading.RLock()
 context: Callable[[], Context] = jax.jit(lambda: Context(), inline=True)
 
 
+class _Entry(NamedTuple):
+    built: Any
+    has_refs: bool
+    statics: list[Any]  # of the tree's nodes, and
+    contents: list[Any]  # their digests
+    watches: list[Any]
+
+
 def remembered(flat: Flat, extra: Hashable, build: Callable[[], tuple[T, Any]]) -> tuple[T, Any]:
     """`build()`, which returns traces and their constants, or what it gave for an equal tree."""
     if jit_is_off() or (known := flat.identity()) is None:
-        return build()
-    entries, key = context().entries, (known[0], extra)
+        return _read(build())
+    slots, key = context().slots, (known[0], extra)
     try:
         with _lock:
-            entries.move_to_end(key)
-            built, statics, contents, _ = entries[key] or [None] * 4
-    except KeyError:
-        built = None
+            slots.move_to_end(key)
+            entry = slots[key][0]
+        if not entry.statics or entry.contents == _contents(entry.statics):
+            return _read(entry.built) if entry.has_refs else entry.built
+    except LookupError:
+        pass
     except (TypeError, ValueError):  # a static part that cannot be hashed or compared
-        return build()
-    if built is not None and (not statics or contents == _contents(statics)):
-        return built
+        return _read(build())
     built = build()
     # Tracing may itself have changed an object, as by filling a cache of its own.
-    known = flat.identity()
-    if known and not any(isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(built[1])):
-        entry: list[Any] = []
-        statics = [*identity.statics(flat.tree)]
-        entry += built, statics, _contents(statics), [_watch(item, entry) for item in known[1]]
+    known, constants = flat.identity(), jax.tree.leaves(built[1])
+    if known and not any(isinstance(c, jax.core.Tracer) for c in constants):
+        slot: list[_Entry] = []
+        has_refs = any(map(refs.is_ref, constants))
+        statics, watches = [*identity.statics(flat.tree)], [_watch(v, slot) for v in known[1]]
+        slot.append(_Entry(built, has_refs, statics, _contents(statics), watches))
         with _lock:
-            entries[known[0], extra] = entry
-            alive = [(key, entry) for key, entry in entries.items() if entry]
-            entries.clear()
-            entries.update(alive[-_CAPACITY:])
-    return built
+            slots[known[0], extra] = slot
+            alive = [pair for pair in slots.items() if pair[1]]
+            slots.clear()
+            slots.update(alive[-_CAPACITY:])
+    return _read(built)
 
 
 def _contents(statics: list[Any]) -> list[Any]:
     return [identity.digest(static, []) for static in statics]
 
 
-def _watch(item: Any, entry: list[Any]) -> Any:
-    """Empty the entry when `item` dies, before its id can be used again; or keep it alive."""
+def _watch(item: Any, slot: list[_Entry]) -> Any:
+    """Empty the slot when `item` dies, before its id can be used again; or keep it alive."""
     try:
-        return weakref.ref(item, lambda _: entry.clear())
+        return weakref.ref(item, lambda _: slot.clear())
     except TypeError:
         return item
 

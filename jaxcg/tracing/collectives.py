@@ -19,12 +19,12 @@ Both = Callable[..., tuple[Array, Vector, Any]]  # (..., x) -> (f, g, aux)
 _PREFIXES = ("psum", "pmax", "pmin", "ppermute", "all_", "reduce_scatter", "ragged_all_to_all")
 
 
-def per_device(variables: Variables, fun: Callable[[Any], Any], settings: Any) -> Variables:
+def per_device(variables: Variables, fun: Any, args: Any, settings: Any) -> Variables:
     """The variables, typed as each device's own where f's value or a setting differs by device."""
-    if not varying.is_manual():
+    if not varying.is_manual() or not callable(fun):
         return variables
     arrays = [*map(jnp.asarray, variables.arrays)]
-    value = lambda: jax.tree.leaves(fun(variables.join(arrays)))[:1]
+    value = lambda: jax.tree.leaves(fun(variables.join(arrays), *args))[:1]
     wanted = varying.axes((arrays, settings, jax.make_jaxpr(value, return_shape=True)()[1]))
     return variables._replace(arrays=varying.cast(arrays, wanted)) if wanted else variables
 
@@ -42,8 +42,8 @@ def agreed(both: Both, jaxpr: Any, reverse: bool) -> Both:
         x = arguments[-1]
         if apart := varying.axes(x).intersection(devices):
             raise ValueError(
-                f"f holds a collective over {sorted(apart)}, but x or f differs along that axis, so "
-                "a device would wait for one that has ended. For one solve, give x0 the spec P() "
+                f"f holds a collective over {sorted(apart)}, but x or f differs along that axis, "
+                "so a device would wait for one that has ended. For one solve, give x0 the spec P() "
                 "and put all of f's varying terms in its pmean. For separate solves, take the "
                 "collective out of f. To split x, shard it under jax.jit, with no shard_map."
             )

@@ -23,6 +23,7 @@ _BY_ID = (
     type,
     np.ufunc,
     jax.Array,
+    jax.Ref,
     io.IOBase,
     type(threading.Lock()),
     type(threading.RLock()),
