@@ -15,7 +15,7 @@ from jaxcg.api.progress import Listener, report
 from jaxcg.linalg.packing import stands_alone
 from jaxcg.methods import Method
 from jaxcg.solver.result import Result
-from jaxcg.tracing import cache, slices
+from jaxcg.tracing import cache, collectives, slices
 from jaxcg.tracing.functions import Recipe, UserFunctions
 from jaxcg.tracing.program import Call, Inputs, Program, StaticOptions
 from jaxcg.tracing.variables import Variables
@@ -83,7 +83,8 @@ def minimize(
     Returns:
         A `Result`. Numerical trouble is a status there, and never raises.
     """
-    variables = Variables.of(x0)
+    settings = method, gtol, maxiter, maxfev, bounds, ftol, ftarget, max_change, l1
+    variables = collectives.per_device(Variables.of(x0), fun, as_tuple(args), settings)
     call = prepare(
         fun,
         variables,

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.api import checkpoint, options
-from jaxcg.api.minimize import as_trees, compiled, prepare
+from jaxcg.api.minimize import as_trees, as_tuple, compiled, prepare
 from jaxcg.linalg.packing import Packing
 from jaxcg.rules.settings import static
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import MOST
-from jaxcg.tracing import cache, slices
+from jaxcg.tracing import cache, collectives, slices
 from jaxcg.tracing.bundle import Bundle
 from jaxcg.tracing.program import COLD, RESUME, WARM, Call, Program, as_count
 from jaxcg.tracing.variables import Variables
@@ -74,7 +74,8 @@ class Solver:
 
     def init(self, x0: Any, args: Any = (), warm: State | None = None) -> State:
         """The state after the evaluation at `x0`. It keeps the curvature that `warm` has learned."""
-        call = prepare(self._fun, Variables.of(x0), args, **self._options)
+        start = collectives.per_device(Variables.of(x0), self._fun, as_tuple(args), self._options)
+        call = prepare(self._fun, start, args, **self._options)
         if warm is None:
             return self._advance(call, None, COLD, 0)
         return self._advance(call, _checked("warm", warm), WARM, 0)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.linalg import vectors, xla
+from jaxcg.linalg import varying, vectors, xla
 from jaxcg.linalg.scalars import in_range, over_or
 from jaxcg.linalg.vectors import Vector
 
@@ -59,7 +59,7 @@ def unit_diagonal(rows: Array, scale: Array, fallback: Array) -> tuple[Array, Ar
         top = jnp.max(jnp.maximum(sizes, sizes.T), 1)
         return jnp.where(top > 0, in_range(s * lax.rsqrt(in_range(top))), s)
 
-    s = lax.fori_loop(0, _RUIZ_SWEEPS, sweep, s)
+    s = varying.fori_loop(0, _RUIZ_SWEEPS, sweep, s)
     return (scaled(s) + scaled(s).T) / 2, s
 
 
@@ -92,7 +92,7 @@ def conjugate_basis(matrix: Array, floor: float, wanted: Array) -> Basis:
         return both - multiples[:, None] * row[None], settled | here
 
     start = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], 1), jnp.zeros(n, bool)
-    both, settled = lax.fori_loop(0, jnp.where(xla.any_lane(wanted), n, 0), eliminate, start)
+    both, settled = varying.fori_loop(0, jnp.where(xla.any_lane(wanted), n, 0), eliminate, start)
     return Basis(both[:, n:], both[:, :n], settled)
 
 

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcg.linalg import varying
+
 T = TypeVar("T")
 
 
@@ -67,5 +69,5 @@ def _any_of_the_lanes(size: int, batched: Any, flags: Array) -> tuple[Array, boo
 def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if it is `needed`. A CPU skips the work where it is not."""
     masks = on_accelerator()
-    answer = lax.cond(needed | masks, compute, lambda: otherwise)
+    answer = varying.cond(needed | masks, compute, lambda: otherwise)
     return select(masks & ~needed, otherwise, answer)

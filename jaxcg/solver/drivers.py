@@ -8,9 +8,9 @@ a trip is then one evaluation, with one wait for the host, and no lane waits for
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg.linalg import xla
+from jaxcg.linalg import varying, xla
 from jaxcg.linalg.one_kernel import as_one_kernel
 from jaxcg.solver.iteration import Solve
 from jaxcg.solver.result import Status
@@ -45,7 +45,7 @@ def run(solve: Solve, state: SolverState, pause: Pause | None = None) -> SolverS
         state = state._replace(test=state.test._replace(probe=probe))
         return test.consult(state, lambda state: is_due(state, pause), solve.limit)
 
-    return lax.while_loop(lambda state: xla.any_lane(is_due(state, pause)), one_round, state)
+    return varying.while_loop(lambda state: xla.any_lane(is_due(state, pause)), one_round, state)
 
 
 def iterate(solve: Solve, state: SolverState, pause: Pause | None) -> SolverState:
@@ -75,7 +75,7 @@ def iterate(solve: Solve, state: SolverState, pause: Pause | None) -> SolverStat
         ._replace(done=jnp.asarray(True))
     )
     carry = state._replace(search=ended), state.point
-    state, _ = lax.while_loop(lambda carry: xla.any_lane(is_active(carry[0])), trip, carry)
+    state, _ = varying.while_loop(lambda carry: xla.any_lane(is_active(carry[0])), trip, carry)
     return state._replace(search=None)
 
 
@@ -93,7 +93,7 @@ def search_along(
         point = solve.evaluate(line.ask(search))
         return trips + 1, solve.tell(state._replace(search=search), line, point), point
 
-    _, search, point = lax.while_loop(
+    _, search, point = varying.while_loop(
         goes_on, trial, (jnp.zeros((), jnp.int32), state.search, spare)
     )
     return state._replace(search=search), point

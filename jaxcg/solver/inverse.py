@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.linalg import symmetric, vectors, xla
+from jaxcg.linalg import symmetric, varying, vectors, xla
 from jaxcg.linalg.scalars import over_or, power_of_two
 from jaxcg.linalg.symmetric import LinearCG
 from jaxcg.linalg.vectors import Vector
@@ -80,7 +80,7 @@ def _matrix_free(at: Curvature, b: Vector) -> tuple[Vector, Array]:
         return symmetric.equilibrate(scale, product, count, at.flat_scale(scale))
 
     count = jnp.int32(symmetric.SCALING_PRODUCTS)
-    scale = lax.fori_loop(jnp.int32(0), count, balance, at.first_scale())
+    scale = varying.fori_loop(jnp.int32(0), count, balance, at.first_scale())
     scale = symmetric.evened(scale, *symmetric.spread(scale))
     b = vectors.multiply(scale, b)
     unit = power_of_two(*vectors.largest(b))
@@ -107,7 +107,7 @@ def _matrix_free(at: Curvature, b: Vector) -> tuple[Vector, Array]:
 
     zeros = vectors.filled(b, 0)
     start = jnp.int32(0), LinearCG(zeros, b, zeros, b_b), b_b, b_b == 0
-    _, cg, _, _ = lax.while_loop(lambda carry: ~carry[3] & (carry[0] < most), iterate, start)
+    _, cg, _, _ = varying.while_loop(lambda carry: ~carry[3] & (carry[0] < most), iterate, start)
     r_r, u_u = vectors.totals(lambda r, u: (r * r, u * u), cg.r, cg.u)
     sound = (r_r <= at.eps ** (2 * _CONSISTENT) * b_b) & (u_u * floor**2 < b_b)
     return vectors.multiply(scale, vectors.scaled(unit, cg.u)), sound

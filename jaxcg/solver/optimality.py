@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.linalg import symmetric, vectors, xla
+from jaxcg.linalg import symmetric, varying, vectors, xla
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import first_of, in_range, over_or
 from jaxcg.linalg.vectors import Vector
@@ -142,7 +142,7 @@ class OptimalityTest:
             wanted = goes_on(probe) | ~xla.in_step(state.status)
             return xla.select(wanted, solver.probe(probe), probe)
 
-        probe = lax.while_loop(lambda p: xla.any_lane(goes_on(p)), take, state.test.probe)
+        probe = varying.while_loop(lambda p: xla.any_lane(goes_on(p)), take, state.test.probe)
         state, done = counted(probe), asked & ~even & solver.is_done(probe)
         found = solver.findings(probe, done)
         state = self._adopt(

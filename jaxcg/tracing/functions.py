@@ -19,7 +19,7 @@ from jaxcg.rules.preconditioners import Cost
 from jaxcg.rules.products import Products
 from jaxcg.rules.settings import UserFunction
 from jaxcg.solver.objective import Objective, full_precision
-from jaxcg.tracing import cache, cost, slices
+from jaxcg.tracing import cache, collectives, cost, slices
 from jaxcg.tracing.variables import Variables
 
 
@@ -96,7 +96,10 @@ class Tracing:
             return Traces(programs, method, outputs), constants
 
         # As a jitted function, the gradient is traced once for all of its uses.
-        own, programs["both"] = programs.get("fun"), jax.jit(programs["both"])
+        own, reverse = programs.get("fun"), given.jac is None
+        if jaxpr := getattr(programs["both"], "jaxpr", getattr(own, "jaxpr", None)):
+            programs["both"] = collectives.agreed(programs["both"], jaxpr, reverse)
+        programs["both"] = jax.jit(programs["both"])
         examples = constants["both"], self.flat.data, x
         traced = programs["both"].trace(*examples)
         f, _, aux = traced.out_info
