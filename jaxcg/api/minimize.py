@@ -89,7 +89,7 @@ def minimize(
     Returns:
         A `Result`. Numerical trouble is a status there, and never raises.
     """
-    settings = method, gtol, maxiter, maxfev, bounds, ftol, ftarget, max_change, l1
+    settings = method, gtol, maxiter, maxfev, bounds, ftol, ftarget, max_change, l1, ctol
     variables = collectives.per_device(Variables.of(x0), fun, as_tuple(args), settings)
     call = prepare(
         fun,

@@ -18,7 +18,7 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T, 
 
     The carry has the scalars in both forms, and XLA drops the one that nothing reads.
     """
-    if xla.is_for_one_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    if xla.is_for_one_cpu() or varying.axes(start) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return varying.while_loop(lambda carry: xla.any_lane(goes_on(carry)), body, start)
     leaves, tree = jax.tree.flatten(start)
     groups: dict[Any, list[int]] = {}
@@ -51,7 +51,7 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T, 
         new = split(scalars(leaves), rows, _is_alone(lane(tree.unflatten(leaves))))
         return tree.unflatten(new.get(i, leaf) for i, leaf in enumerate(leaves))
 
-    return unpack(varying.while_loop(lambda p: p[2], lambda p: pack(body(unpack(p))), pack(start)))
+    return unpack(lax.while_loop(lambda p: p[2], lambda p: pack(body(unpack(p))), pack(start)))
 
 
 def _row(scalars: list[Array]) -> Array:

@@ -14,6 +14,7 @@ from jaxcg.rules.preconditioners.diagonal import Diagonal
 from jaxcg.rules.preconditioners.protocol import Given, Preconditioner, Secant
 from jaxcg.rules.settings import settings, static
 
+MOST_PAIRS = 1000  # 30 times the most that usually helps
 _STRETCH = 5  # values of f may correct a pair's curvature by at most this factor
 _SYMMETRY = 0.01  # two pairs fit one Hessian if s·y0 and s0·y agree this well, squared
 _INDEPENDENT = 1e-6  # with less of s·y left after conjugation, a pair is mostly rounding error
@@ -57,6 +58,11 @@ class LimitedMemory(Preconditioner):
             raise ValueError(
                 f"memory must be a Python int of at least 1, not {self.memory!r}: it fixes the "
                 "shapes of arrays. For no memory, use Diagonal()."
+            )
+        if self.memory > MOST_PAIRS:
+            raise ValueError(
+                f"memory must be at most {MOST_PAIRS:,}, not {self.memory:,}: an iteration's work "
+                'grows with its square. For all of the curvature, use method="bfgs".'
             )
 
     def init(self, like: Vector, scale: Array, given: Given) -> Pairs:
