@@ -132,3 +132,18 @@ def test_padding_leaves_the_users_flags_alone():
     fun = lambda x, flag: (x - jnp.where(flag, 1.0, 2.0)) ** 2
     runs = jaxcg.minimize_batch(fun, np.zeros(3), flags, args_axes=0, chunk_size=2, gtol=1e-9)
     np.testing.assert_allclose(runs.x, [1, 2, 1])
+
+
+def test_a_batch_of_no_lanes_is_empty():
+    runs = jaxcg.minimize_batch(rosenbrock, np.zeros((0, 3)), method="cg", gtol=1e-3, history=2)
+    assert (runs.x.shape, runs.success.shape, runs.history.fun.shape) == ((0, 3), (0,), (0, 2))
+    assert "lanes: 0" in repr(runs)
+
+
+def test_a_traced_batch_runs_in_step_only_when_lowered_for_an_accelerator():
+    solve = lambda x: jaxcg.minimize_batch(rosenbrock, x, method="cg", gtol=1e-3).x
+    traced = jax.jit(solve).trace(np.zeros((7, 3)))
+    # Only lanes in step make a flag for each lane.
+    texts = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
+    on_cpu, on_gpu = (text.count("tensor<7xi1>") for text in texts)
+    assert on_gpu > 10 * on_cpu

@@ -34,6 +34,15 @@ def test_four_simulated_devices(axis_type):
     expect_success(launch("four_devices.py", axis_type))
 
 
+def test_a_users_own_shard_map_and_pmap():
+    expect_success(launch("named_axes.py"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
+def test_sizes_under_a_cap_on_memory():
+    expect_success(launch("capped.py"))
+
+
 def test_two_processes_on_loopback():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

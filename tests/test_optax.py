@@ -1,6 +1,8 @@
 """`nonlinear_cg` and `scale_by_cg`, with the real libraries around them."""
 
+import functools
 import json
+import pickle
 from pathlib import Path
 
 import chex
@@ -62,6 +64,113 @@ def test_parameters_named_value_and_grad_and_complex_ones():
     params, state = run(optax.chain(optax.identity(), jaxcg.nonlinear_cg()), fun, params, 40)
     np.testing.assert_allclose([params["value"], params["grad"]], [2 - 1j, 2], atol=1e-5)
     assert all(np.all(np.isfinite(leaf)) for leaf in jax.tree.leaves(state))
+
+
+@pytest.mark.parametrize("conjugated", [True, False])
+def test_a_complex_grad_may_be_conjugated_or_not(conjugated):
+    opt, fun = jaxcg.nonlinear_cg(), conjugate_bowl
+    z = jnp.ones(()) + 0j
+    state = opt.init(z)
+    for _ in range(4):
+        value, grad = jax.value_and_grad(fun)(z)
+        known = dict(value=value, grad=grad.conj() if conjugated else grad, value_fn=fun)
+        updates, state = opt.update(grad.conj(), state, z, **known)
+        z += updates
+    assert complex(z) == pytest.approx(3j)
+
+
+def conjugate_bowl(z):
+    return abs(z - 3j) ** 2
+
+
+def descend(fun, x0, *args, tol=1e-5):
+    """The loop of optax's own L-BFGS tests, which passes the conjugate as `grad` too."""
+    opt, fun = jaxcg.nonlinear_cg(), functools.partial(fun, *args)
+
+    def step(carry):
+        x, state, _ = carry
+        value, grad = jax.value_and_grad(fun)(x)
+        grad = optax.tree.conj(grad)
+        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        return optax.apply_updates(x, updates), state, grad
+
+    goes_on = lambda carry: (optax.tree.norm(carry[2]) >= tol) & (carry[1].count < 500)
+    return jax.lax.while_loop(goes_on, step, (x0, opt.init(x0), jax.grad(fun)(x0)))[0]
+
+
+def test_the_real_problems_of_optaxs_own_tests_in_float32():
+    himmelblau = lambda x, y: (x**2 + y - 11) ** 2 + (x + y**2 - 7) ** 2
+    zakharov = lambda x, y: x**2 + y**2 + (x / 2 + y) ** 2 + (x / 2 + y) ** 4
+    cases = [
+        (lambda x, y: 100 * (y - x**2) ** 2 + (1 - x) ** 2, (0, 0)),
+        (himmelblau, (1, 1)),
+        (himmelblau, (92, 1e-3)),
+        (lambda x, y: 0.26 * (x**2 + y**2) - 0.48 * x * y, (6, 6)),
+        (zakharov, (600, 1e3)),
+        (lambda x, y: ((1e4 * x) ** 2 + (1e4 * y) ** 2) / 2, (1, 1)),
+    ]
+    with jax.enable_x64(False):
+        any_case = lambda i, p: jax.lax.switch(i, [fun for fun, _ in cases], *p)
+        solve = jax.jit(lambda i, p: descend(any_case, p, i))
+        for i, (fun, x0) in enumerate(cases):
+            assert fun(*solve(i, tuple(np.float32(x0)))) < 1e-8
+
+
+def test_the_complex_problems_of_optaxs_own_tests():
+    a = np.array([[1, -2], [3, 4], [-4 + 2j, 5 - 3j], [-2 - 2j, 6]], np.complex64)
+    cusp = lambda z: jnp.sum(jnp.abs(a @ z) ** 1.5)
+    valley = lambda z: rosenbrock(jnp.concatenate([z.real, z.imag]))
+    with jax.enable_x64(False):
+        solve = jax.jit(lambda i, z: descend(lambda z: jax.lax.switch(i, [cusp, valley], z), z))
+        np.testing.assert_allclose(solve(0, np.complex64([1 - 1j, 1j])), 0, atol=1e-5)
+        np.testing.assert_allclose(solve(1, np.complex64([0, 0])), 1 + 1j, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", ["float16", "bfloat16", "float32", "complex64", "complex128"])
+def test_an_update_keeps_every_type_whatever_the_values_dtype(dtype):
+    opt, fun = jaxcg.nonlinear_cg(), lambda x: jnp.sum(jnp.abs(x) ** 2)
+    x = jnp.ones(3, dtype)
+    state = opt.init(jax.ShapeDtypeStruct(x.shape, x.dtype))
+    value = jnp.ones((), "bfloat16" if dtype == "float16" else "float16")
+    update = lambda x, state: opt.update(x, state, x, value=value, grad=x, value_fn=fun)
+    types = lambda tree: jax.tree.map(lambda v: (v.shape, v.dtype, v.weak_type), tree)
+    assert types(jax.eval_shape(update, x, state)) == types((x, state))
+
+
+def test_a_parameter_named_value_survives_optaxs_set_flax_and_pickle():
+    from flax import serialization
+
+    params = {"value": jnp.ones(2), "b": jnp.ones(())}
+    blank = optax.chain(optax.identity(), jaxcg.nonlinear_cg()).init(params)
+    state = optax.tree.set(optax.tree.set(blank, value=jnp.array(7.0), count=3), grad=params)
+    restored = serialization.from_bytes(blank, serialization.to_bytes(state))
+    for copy in (state, restored, pickle.loads(pickle.dumps(state))):
+        assert jax.tree.structure(copy) == jax.tree.structure(blank)
+        assert (optax.tree.get(copy, "value"), copy[1].count) == (7, 3)
+        chex.assert_trees_all_equal(optax.tree.get(copy, "grad"), params)
+
+
+def test_it_recovers_from_a_failed_search_within_one_update():
+    """A memory that points at a wall ends the search where it began."""
+    opt, a = jaxcg.nonlinear_cg(), np.array([[1.0, 3], [3, 10]])
+    bowl = lambda x: x @ a @ x / 2 + jnp.sum(x**4)
+
+    @jax.jit
+    def step(x, state, normal):
+        walled = lambda y: jnp.where(normal @ (y - x) > 0, jnp.inf, bowl(y))
+        value, grad = jax.value_and_grad(bowl)(x)
+        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=walled)
+        return x + updates, state
+
+    x = jnp.array([3.0, -0.2])
+    state, unit = opt.init(x), lambda v: v / np.linalg.norm(v)
+    for _ in range(4):
+        x, state = step(x, state, np.zeros(2))
+    learned, free = step(x, state, np.zeros(2))
+    normal = unit(learned - x) + unit(jax.grad(bowl)(x))  # between that direction and −g
+    moved, after = step(x, state, normal)
+    assert normal @ (learned - x) > 0 and after.nfev > free.nfev
+    assert bowl(moved) < bowl(x) and after.status == Status.RUNNING
 
 
 def test_extra_arguments_minibatches_and_trouble():

@@ -16,6 +16,7 @@ from jaxcg import methods
 from jaxcg.api import lanes
 from jaxcg.api.lanes import Lanes
 from jaxcg.api.minimize import as_trees, as_tuple, prepare
+from jaxcg.api.options import size
 from jaxcg.linalg import varying
 from jaxcg.linalg.vectors import unsplit
 from jaxcg.rules import settings
@@ -73,7 +74,7 @@ def minimize_batch(
     if not sizes:
         raise ValueError("Nothing is batched: give x0_axis or args_axes the axis of an array.")
     if len(set(sizes.values())) > 1:
-        found = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+        found = ", ".join(f"{name} has {n}" for name, n in sizes.items())
         raise ValueError(f"Every batched array needs the same number of lanes, but {found}.")
 
     variables, count = Variables.of(x0), next(iter(sizes.values()))
@@ -124,6 +125,7 @@ def sweep(
         raise ValueError(f'grid must map names to values, as in {{"lam": [0, 1]}}; got {grid!r}.')
     axes = {name: _axis(name, values) for name, values in grid.items()}
     shape = tuple(len(values) for values in axes.values())
+    count = size("grid", math.prod(shape), 1)
     traced = any(isinstance(values, jax.core.Tracer) for values in axes.values())
     points = (jnp if traced else np).meshgrid(*axes.values(), indexing="ij")
     columns = {name: column.reshape(-1) for name, column in zip(axes, points, strict=True)}
@@ -133,7 +135,7 @@ def sweep(
     variables = Variables.of(_starts(x0, (args, options, columns)))
     recipe = Recipe(method_factory, {name: Lanes(column) for name, column in columns.items()})
     call = prepare(fun, variables, args, method=recipe, **options)
-    result = lanes.solve(call, math.prod(shape), mesh, chunk_size, strategy, progress, max_time)
+    result = lanes.solve(call, count, mesh, chunk_size, strategy, progress, max_time)
     if len(shape) > 1:
         result = jax.tree.map(lambda leaf: unsplit(leaf).reshape(shape + leaf.shape[1:]), result)
     known = () if traced else tuple((name, tuple(v.tolist())) for name, v in axes.items())

@@ -35,10 +35,10 @@ class Chunks:
     """Functions of `(common, own)`: the inputs that lanes share, and those with their axis."""
 
     def __init__(
-        self, program: Program, tree: Any, varies: tuple[bool, ...], in_step: bool, mesh: Any
+        self, program: Program, tree: Any, varies: Any, mesh: Any, in_step: bool, on_cpu: bool
     ) -> None:
         self.program, self.in_step, self.mesh = program, in_step, mesh
-        self._tree, self._varies = tree, varies
+        self._tree, self._varies, self._is_one_cpu = tree, varies, on_cpu and not in_step
         self._bytes: tuple[int, int] | None = None
         self._lane_slice = jax.jit(self._slice)
         whole, split = PartitionSpec(), PartitionSpec(mesh and mesh.axis_names)
@@ -95,7 +95,8 @@ class Chunks:
         work = lambda state: state.counts.nfev + state.counts.nhev
         before = work(state)
         pause = drivers.Pause(jnp.int32(MOST + 1), before + jnp.minimum(share, MOST - before))
-        state = drivers.run(solve, state, pause)
+        with xla.for_one_cpu(self._is_one_cpu):
+            state = drivers.run(solve, state, pause)
         result = self.program.result(solve.close(state))
         late = result.status == Status.RUNNING.value
         status = first_of((late, Status.TIME_LIMIT), otherwise=result.status)

@@ -95,10 +95,6 @@ def solve(
 
     program, constants = compiled(call)
 
-    def build() -> tuple[Any, Any]:
-        return [Chunks(program, tree, varies, way, mesh) for way in (False, True)], constants
-
-    ways, _ = cache.remembered(call.flat, (call.options, tree, varies, mesh), build)
     common = (constants, shared)
     arrays = [leaf for leaf in jax.tree.leaves((common, own)) if isinstance(leaf, jax.Array)]
     traced = not slices.is_eager() or any(isinstance(a, jax.core.Tracer) for a in arrays)
@@ -111,13 +107,18 @@ def solve(
         )
     if mesh is not None:
         common = _place(common, mesh, PartitionSpec())
-    in_turn, in_step = (_Batch(chunks, common, own, chunk_size) for chunks in ways)
-    if traced and mesh is None and strategy == "auto":
-        return _by_platform(in_turn, in_step)
-
     devices = list(mesh.devices.flat) if mesh is not None else [] if traced else _devices(arrays)
-    on_cpu = all(device.platform == "cpu" for device in devices)
-    batch = in_step if strategy == "vmap" or (strategy == "auto" and not on_cpu) else in_turn
+    on_cpu = {device.platform for device in devices} == {"cpu"}
+
+    def batched(in_step: bool) -> _Batch:
+        form = tree, varies, mesh, in_step, on_cpu
+        build = lambda: (Chunks(program, *form), constants)
+        chunks, _ = cache.remembered(call.flat, (call.options, *form), build)
+        return _Batch(chunks, common, own, chunk_size)
+
+    if strategy == "auto" and not devices:
+        return _by_platform(batched(False), batched(True))
+    batch = batched(strategy == "vmap" or (strategy == "auto" and not on_cpu))
     if traced or not count or cache.jit_is_off():
         return _in_trace(batch)
     with progress_bar(total=count, unit="lane") if progress else contextlib.nullcontext() as bar:

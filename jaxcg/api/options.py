@@ -11,6 +11,9 @@ from jaxcg.methods import Method
 from jaxcg.rules.settings import number
 from jaxcg.solver.state import MOST
 
+# Each is far above any use, and far below what would exhaust a machine's memory.
+LARGEST = {"history": 10**7, "grid": 10**8}
+
 
 def single_method(method: Any) -> Method:
     method = methods.as_method(method)
@@ -51,6 +54,8 @@ def size(name: str, value: Any, least: int) -> int:
     """A count that fixes the shape of an array."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise ValueError(f"{name} must be a Python int of at least {least}, not {value!r}.")
+    if int(value) > LARGEST.get(name, math.inf):
+        raise ValueError(f"The size of {name} must be at most {LARGEST[name]:,}, not {value:,}.")
     return int(value)
 
 

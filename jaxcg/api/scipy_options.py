@@ -13,6 +13,7 @@ import numpy as np
 from jaxcg.api import options
 from jaxcg.methods import Method
 from jaxcg.rules import preconditioners
+from jaxcg.rules.preconditioners.limited_memory import MOST_PAIRS
 from jaxcg.rules.steps import wolfe
 from jaxcg.solver.state import MOST, Point
 from jaxcg.tracing.variables import Bounds, Variables
@@ -45,8 +46,9 @@ def with_memory(method: Method, maxcor: Any) -> Method:
         method.preconditioner, preconditioners.BySize | preconditioners.LimitedMemory
     ):
         raise ValueError('maxcor is the size of a limited memory, which needs the method "auto".')
-    memory = preconditioners.LimitedMemory(count("maxcor", maxcor, 1))
-    return dataclasses.replace(method, preconditioner=memory)
+    if (pairs := count("maxcor", maxcor, 1)) > MOST_PAIRS:
+        raise ValueError(f"maxcor must be at most {MOST_PAIRS:,}, not {pairs:,}.")
+    return dataclasses.replace(method, preconditioner=preconditioners.LimitedMemory(pairs))
 
 
 def with_constants(method: Method, c1: float | None, c2: float | None) -> Method:
