@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcg.linalg import varying
+
 T = TypeVar("T")
 _target = threading.local()
 
@@ -91,5 +93,5 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     if is_for_one_cpu():
         return lax.cond(needed, compute, lambda: otherwise)
     masks = on_accelerator()
-    answer = lax.cond(needed | masks, compute, lambda: otherwise)
+    answer = varying.cond(needed | masks, compute, lambda: otherwise)
     return select(masks, select(needed, answer, otherwise), answer)

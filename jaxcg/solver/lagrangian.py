@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
-from jaxcg.linalg import symmetric, vectors, xla
+from jaxcg.linalg import symmetric, varying, vectors, xla
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import over_or
 from jaxcg.linalg.vectors import Vector
@@ -77,7 +77,7 @@ class Constraints:
             return c, jnp.hypot(carry[1], jnp.where(jnp.isfinite(there - c), (there - c) / step, 0))
 
         trips = jnp.where(xla.any_lane(wanted), jnp.int32(count + 1), 0)
-        c, slopes = lax.fori_loop(jnp.int32(0), trips, probe, (jnp.zeros_like(self.lower),) * 2)
+        c, slopes = varying.fori_loop(jnp.int32(0), trips, probe, (jnp.zeros_like(self.lower),) * 2)
         if packing.size <= _PROBES:
             return c, slopes
         # Like constraints should get one ρ, so what the probes' luck can explain is evened out.

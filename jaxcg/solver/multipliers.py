@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg.linalg import vectors, xla
+from jaxcg.linalg import varying, vectors, xla
 from jaxcg.linalg.scalars import first_of, in_range, over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver import drivers, lagrangian
@@ -96,7 +96,7 @@ class Rounds:
             over = due & (state.status != Status.RUNNING.value)
             return xla.select(over, self._next(solve, state, over), state)
 
-        return lax.while_loop(lambda s: xla.any_lane(drivers.is_due(s, limit(s))), one_round, state)
+        return varying.while_loop(lambda s: xla.any_lane(drivers.is_due(s, limit(s))), one_round, state)
 
     def subproblem(self, solve: Solve, outer: OuterState) -> Subproblem:
         # Where ctol is finer than rounding, an inequality can still be met, from the inside.
