@@ -20,6 +20,7 @@ from jaxcg.tracing.bundle import Bundle
 from jaxcg.tracing.program import Program
 
 _LIVE = 8  # a step's outputs are seldom more than this share of what is held while it runs
+_KEPT_BYTES = 2**20  # a carry up to this size is cheaper to copy than to allocate and donate
 
 
 class Carry(NamedTuple):
@@ -44,9 +45,21 @@ class Chunks:
         whole, split = PartitionSpec(), PartitionSpec(mesh and mesh.axis_names)
         spread = functools.partial(_spread, mesh)
         self.run = jax.jit(spread(self._run, (whole, split), split))
-        self.blank = jax.jit(spread(self._blank, (whole, split), split), keep_unused=True)
+        self._new_blank = jax.jit(spread(self._blank, (whole, split), split), keep_unused=True)
         advance = spread(self._advance, (whole, split, split, whole), (split, whole))
-        self.advance = jax.jit(advance, donate_argnums=2)
+        self._copying, self._in_place = jax.jit(advance), jax.jit(advance, donate_argnums=2)
+        self._kept: tuple[Any, Carry] | None = None
+
+    def begin(self, common: Any, own: list[Any], place: Any) -> tuple[Callable[..., Any], Carry]:
+        """The function for a slice, and a chunk's first carry. `place` is the inputs' devices."""
+        key, kept = (len(own[0]), place), self._kept
+        if kept is not None and kept[0] == key:
+            return self._copying, kept[1]
+        blank = self._new_blank(common, own)
+        if _size(jax.tree.leaves(blank)) > _KEPT_BYTES:
+            return self._in_place, blank
+        self._kept = key, blank
+        return self._copying, blank
 
     def bytes(self, common: Any, lane: list[Any], sliced: bool) -> tuple[int, int]:
         """A generous estimate of one lane's work arrays, and the size of its result."""

@@ -24,6 +24,7 @@ _CHUNK_BYTES = 2**29  # of work arrays, on each device
 _CHUNKS_PER_CORE = 8  # enough for the cores to end together when lanes differ
 _THREADS_BYTES = 2**33  # by the generous estimate, of the lanes that the cores run side by side
 _BAR_CHUNKS = 32  # enough for a progress bar to move
+_LANE_WORTH = 500  # evaluations, at a guess; a chunk should hold a first slice's worth
 _LEAST_LANES = 8  # a narrower chunk saves no time
 
 
@@ -161,7 +162,9 @@ def _from_host(batch: _Batch, on_cpu: bool, max_time: float | None, bar: Any) ->
     if on_cpu and alone:
         cores = max(min(threads.cores(), _THREADS_BYTES // batch.bytes(sliced=True)[0]), 1)
     share = slices.first_share(chunks.program.flops)
-    pieces = _CHUNKS_PER_CORE * cores if cores > 1 else 1 if bar is None else _BAR_CHUNKS
+    pieces = 1 if bar is None else _BAR_CHUNKS
+    if cores > 1:
+        pieces = cores * min(max(count * _LANE_WORTH // (share * cores), 1), _CHUNKS_PER_CORE)
     # Lanes in step pause only between iterations, so one iteration of them all must be short.
     most = max(share, _LEAST_LANES) if chunks.in_step and on_cpu else math.inf
     width = batch.width(True, pieces, cores, most)
@@ -169,11 +172,13 @@ def _from_host(batch: _Batch, on_cpu: bool, max_time: float | None, bar: Any) ->
     clock = slices.Clock(max(share // width, 1) if chunks.in_step else share, max_time, lockstep)
 
     def run(own: list[Any]) -> Result:
-        own = jax.device_put(own, home) if mesh is None else _split(own, mesh)
-        advance = lambda loop, share: chunks.advance(common, own, loop[0], np.int32(share))
+        if homes or not on_cpu:  # or else the program reads the arrays where they are
+            own = jax.device_put(own, home) if mesh is None else _split(own, mesh)
+        one_slice, blank = chunks.begin(common, own, homes)
+        advance = lambda loop, share: one_slice(common, own, loop[0], np.int32(share))
         goes_on = lambda loop: bool(np.asarray(loop[1]))
-        loop, late = clock.run(advance, goes_on, (chunks.blank(common, own), None))
-        return jax.block_until_ready(advance(loop, 0) if late else loop)[0].results
+        loop, late = clock.run(advance, goes_on, (blank, None))
+        return (jax.block_until_ready(advance(loop, 0)) if late else loop)[0].results
 
     if count == width and bar is None and not lockstep:
         return run(batch.own)
@@ -181,7 +186,7 @@ def _from_host(batch: _Batch, on_cpu: bool, max_time: float | None, bar: Any) ->
 
     def piece(start: int) -> Result:
         chunk = _padded([array[start : start + width] for array in own], width)
-        return jax.device_get(_whole(run(chunk), mesh))
+        return jax.tree.map(lambda array: _on_host(array, mesh), _whole(run(chunk), mesh))
 
     # The results go straight into their final arrays, so that nothing is held twice.
     starts, result = range(0, count, width), None
