@@ -25,6 +25,7 @@ _CHUNKS_PER_CORE = 8  # enough for the cores to end together when lanes differ
 _THREADS_BYTES = 2**33  # by the generous estimate, of the lanes that the cores run side by side
 _BAR_CHUNKS = 32  # enough for a progress bar to move
 _LANE_WORTH = 500  # evaluations, at a guess; a chunk should hold a first slice's worth
+_IN_STEP_STRETCH = 3  # a pause copies every lane's state, which takes as long as ten evaluations
 _LEAST_LANES = 8  # a narrower chunk saves no time
 
 
@@ -169,7 +170,8 @@ def _from_host(batch: _Batch, on_cpu: bool, max_time: float | None, bar: Any) ->
     most = max(share, _LEAST_LANES) if chunks.in_step and on_cpu else math.inf
     width = batch.width(True, pieces, cores, most)
     lockstep = len({device.process_index for device in homes}) > 1
-    clock = slices.Clock(max(share // width, 1) if chunks.in_step else share, max_time, lockstep)
+    share, stretch = (max(share // width, 1), _IN_STEP_STRETCH) if chunks.in_step else (share, 1)
+    clock = slices.Clock(share, max_time, lockstep, stretch)
 
     def run(own: list[Any]) -> Result:
         if homes or not on_cpu:  # or else the program reads the arrays where they are

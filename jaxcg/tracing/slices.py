@@ -31,16 +31,18 @@ def first_share(flops: float) -> int:
 class Clock:
     """The size of the next slice, and the deadline. The loops of one batch share them.
 
-    Processes in `lockstep` must make the same calls, so there no clock sizes a slice.
+    Processes in `lockstep` must make the same calls, so there no clock sizes a slice. One that
+    is costly to pause may `stretch` to a multiple of the usual length.
     """
 
-    def __init__(self, share: int, max_time: float | None = None, lockstep: bool = False) -> None:
+    def __init__(self, share: int, max_time: float | None, lockstep: bool, stretch: int = 1) -> None:
         if lockstep and max_time is not None:
             raise ValueError(
                 "max_time cannot work across processes, whose clocks differ. Use maxfev."
             )
         # The first slice may compile, so the clock starts after it.
-        self._share = share if max_time is None else 1
+        self._share = share * stretch if max_time is None else 1
+        self._seconds = _SECONDS * stretch
         self._max_time, self._lockstep, self._deadline = max_time, lockstep, math.inf
 
     def stop(self) -> None:
@@ -65,7 +67,7 @@ class Clock:
             if not unfinished:
                 return carry, False
             if not self._lockstep:
-                growth = min(_SECONDS, self._deadline - now) / max(now - started, 1e-9)
+                growth = min(self._seconds, self._deadline - now) / max(now - started, 1e-9)
                 self._share = int(min(max(share * min(growth, _GROWTH), 1), _MOST))
         return carry, True
 
