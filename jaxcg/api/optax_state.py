@@ -60,8 +60,8 @@ class Direction(NamedTuple):
         state, memory, split = descent, descent.memory, packing.split
         if isinstance(memory, limited_memory.Pairs):
             small = memory.s_y, memory.r_inverse, memory.slot, memory.steady
-            rings = (_ring(split, ring, len(memory.s_y)) for ring in (memory.s, memory.y))
-            memory = Pairs(*rings, *small, split(memory.base))
+            s, y = (_ring(split, ring, len(memory.s_y)) for ring in (memory.s, memory.y))
+            memory = Pairs(s, y, *small, split(memory.base))
         elif isinstance(memory, dense.Matrix):
             memory = Matrix(memory.updates, split(memory.diagonal), *memory[2:])
         else:
@@ -73,12 +73,10 @@ class Direction(NamedTuple):
         memory, join = self.preconditioner, packing.join
         if isinstance(memory, Pairs):
             small = memory.s_y, memory.r_inverse, memory.slot, memory.steady
-            rings = (_ring(join, ring, len(memory.s_y)) for ring in (memory.s, memory.y))
-            memory = limited_memory.Pairs(*rings, *small, join(memory.base))
+            s, y = (_ring(join, ring, len(memory.s_y)) for ring in (memory.s, memory.y))
+            memory = limited_memory.Pairs(s, y, *small, join(memory.base))
         elif isinstance(memory, Matrix):
-            memory = dense.Matrix(
-                memory.updates, join(memory.diagonal), *memory[2:]
-            )
+            memory = dense.Matrix(memory.updates, join(memory.diagonal), *memory[2:])
         else:
             memory = memory and join(memory)
         scalars = self.scale, self.slope, self.g_g, self.d_d, self.since_restart

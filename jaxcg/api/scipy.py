@@ -107,7 +107,7 @@ def scipy_method(
             objective = Objective(preconditioner=Partial(_times, matrix))
         solve = Solve(objective, method, geometry, criteria, packing, jnp.asarray(True))
 
-    differences = Differences(*box, eps, finite_diff_rel_step, tolerances[-1])
+    differences = Differences(box[0], box[1], eps, finite_diff_rel_step, tolerances[-1])
     path = [x0.copy()]
 
     def heard(point: Point, nit: int) -> None:

@@ -43,8 +43,8 @@ def agreed(both: Both, jaxpr: Any, reverse: bool) -> Both:
         if apart := varying.axes(x).intersection(devices):
             raise ValueError(
                 f"f holds a collective over {sorted(apart)}, but x or f differs along that axis, "
-                "so a device would wait for one that has ended. For one solve, give x0 the spec P() "
-                "and put all of f's varying terms in its pmean. For separate solves, take the "
+                "so a device would wait for one that has ended. For one solve, give x0 the spec "
+                "P() and put all of f's varying terms in its pmean. For separate solves, take the "
                 "collective out of f. To split x, shard it under jax.jit, with no shard_map."
             )
         unchecked = tuple(axis for axis in devices if not varying.axes(lax.axis_index(axis)))

@@ -10,7 +10,7 @@ import io
 import pickle
 import threading
 import types
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -30,7 +30,7 @@ _BY_ID = (
 )
 
 
-def of(leaf: Any, named: list[Any]) -> Hashable | None:
+def of(leaf: Any, named: list[Any]) -> Any:
     """A key for a static leaf, or None if it has none. Objects known by id are added to `named`."""
     if isinstance(leaf, _VALUES):
         return type(leaf), leaf

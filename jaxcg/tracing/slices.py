@@ -35,7 +35,9 @@ class Clock:
     is costly to pause may `stretch` to a multiple of the usual length.
     """
 
-    def __init__(self, share: int, max_time: float | None, lockstep: bool, stretch: int = 1) -> None:
+    def __init__(
+        self, share: int, max_time: float | None, lockstep: bool, stretch: int = 1
+    ) -> None:
         if lockstep and max_time is not None:
             raise ValueError(
                 "max_time cannot work across processes, whose clocks differ. Use maxfev."

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -25,8 +26,8 @@ def mapped(
     if threads == 1 or len(items) == 1:
         yield map(function, items)
         return
-    settings, kept = jax.config.values, []
-    pool = concurrent.futures.ThreadPoolExecutor(threads, "jaxcg", _adopt, (settings, kept))
+    adopt = functools.partial(_adopt, jax.config.values, [])
+    pool = concurrent.futures.ThreadPoolExecutor(threads, initializer=adopt)
     try:
         # A setting that no public `with` block can copy keeps the work on this thread.
         alike = pool.submit(cache.context).result() is cache.context()
@@ -41,5 +42,5 @@ def _adopt(settings: dict[str, Any], kept: list[Any]) -> None:
     for name, value in jax.config.values.items():
         block = getattr(jax, name.removeprefix("jax_"), None) if value != settings[name] else None
         if callable(block):
-            kept.append(manager := block(settings[name]))
+            kept.append(manager := block(settings[name]))  # a collected one might exit
             manager.__enter__()

@@ -59,7 +59,7 @@ for solve in (
     lambda x, c: jaxcg.minimize(mean_bowl, x, c).x,
     lambda x, c: loop(jaxcg.nonlinear_cg(), lambda x: mean_bowl(x, c), x),
 ):
-    with pytest.raises(ValueError, match="Use jax.shard_map"):
+    with pytest.raises(ValueError, match=r"Use jax\.shard_map"):
         jax.pmap(solve, "i")(zeros, centres)
 with pytest.raises(ValueError, match="differs along that axis"):
     split(lambda x, c: jaxcg.minimize(mean_bowl, x, c).x, P("i"), P("i"), zeros)
