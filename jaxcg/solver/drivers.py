@@ -16,6 +16,8 @@ from jaxcg.solver.iteration import Solve
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import Phase, Point, SolverState
 
+_TINY = 100  # variables; such a solve takes about as long as its setting out
+
 
 class Pause(NamedTuple):
     """Where to stop a solve that has not ended."""
@@ -48,6 +50,15 @@ def run(solve: Solve, state: SolverState, pause: Pause | None = None) -> SolverS
         return test.consult(state, lambda state: is_due(state, pause), solve.limit)
 
     return varying.while_loop(lambda state: xla.any_lane(is_due(state, pause)), one_round, state)
+
+
+def run_whole(solve: Solve, state: SolverState) -> SolverState:
+    """A solve from its start to its close."""
+    whole = lambda last: solve.close(run(solve, state._replace(status=last.status)))
+    if solve.packing.size > _TINY or solve.test is not None:  # the test's loop does the same
+        return whole(state)
+    # XLA makes a small loop one CPU kernel. One trip takes in the work before and after it too.
+    return varying.while_loop(lambda state: xla.any_lane(is_due(state, None)), whole, state)
 
 
 def iterate(solve: Solve, state: SolverState, pause: Pause | None) -> SolverState:

@@ -27,7 +27,7 @@ from jaxcg.solver.state import Point, SolverState
 
 @jax.custom_jvp
 def run(solve: Solve, state: SolverState) -> SolverState:
-    return solve.close(drivers.run(solve, state))
+    return drivers.run_whole(solve, state)
 
 
 @functools.partial(run.defjvp, symbolic_zeros=True)

@@ -55,3 +55,19 @@ class Bundle:
             for i, like, piece in zip(group, likes, pieces, strict=True):
                 leaves[i] = piece.reshape(like.shape).astype(like.dtype) if group[1:] else piece
         return self.tree.unflatten(leaves[i] for i in range(len(leaves)))
+
+
+def on_device(value: Any) -> Any:
+    """A number or a tuple of ints. One that keeps coming back is sent to the device only once."""
+    if type(value) not in (float, int, tuple):
+        return value
+    slot = _slot(repr(value), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    if len(slot) < 2:
+        host = np.array(value, np.int32) if type(value) is tuple else value
+        slot.append(jax.device_put(host) if slot else host)
+    return slot[-1]
+
+
+@functools.lru_cache(maxsize=256)
+def _slot(*key: Any) -> list[Any]:
+    return []

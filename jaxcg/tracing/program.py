@@ -26,7 +26,7 @@ from jaxcg.solver.result import DENSE_MEMORY, Cause, Details, Result, Status
 from jaxcg.solver.state import MOST, Phase, SolverState
 from jaxcg.solver.stopping import Criteria
 from jaxcg.tracing import cache, slices
-from jaxcg.tracing.bundle import Bundle
+from jaxcg.tracing.bundle import Bundle, on_device
 from jaxcg.tracing.functions import Traces, Tracing, is_users
 from jaxcg.tracing.variables import Variables
 
@@ -157,13 +157,10 @@ class Program:
         max_time: float | None = None,
     ) -> tuple[Any, Result]:
         """The packed state and the result, `steps` iterations on from `state` or from the start."""
-        arrays = [v for v in jax.tree.leaves((constants, inputs)) if isinstance(v, jax.Array)]
-        placed = any(array.committed for array in arrays)
-        lockstep = placed and not all(array.is_fully_addressable for array in arrays)
-        if lockstep and max_time is not None:
-            raise ValueError(
-                "max_time cannot work across processes, whose clocks differ. Use maxfev."
-            )
+        leaves, tree = jax.tree.flatten((constants, inputs))
+        placed = [v for v in leaves if isinstance(v, jax.Array) and v.committed]
+        lockstep = not all(array.is_fully_addressable for array in placed)
+        constants, inputs = tree.unflatten(map(on_device, leaves))
         self.lay_out(constants, inputs)
         in_place = self.bundle.bytes > _KEPT_BYTES
         if state is None:
@@ -171,16 +168,12 @@ class Program:
         elif in_place:
             state = jax.tree.map(jnp.copy, state)
         function = self._from_host_in_place if in_place else self._from_host
-        on_cpu = all(device.platform == "cpu" for device in jax.tree.leaves(state)[0].devices())
+        on_cpu = next(iter(state[0].devices())).platform == "cpu"
 
         def advance(carry: Any, share: int) -> Any:
             state, _, left = carry
-            control = (
-                _control(begin, steps, share)
-                if left is None
-                else _control(RESUME, int(left), share)
-            )
-            return function(on_cpu, constants, inputs, state, control)
+            control = (begin, steps, share) if left is None else (RESUME, int(left), share)
+            return function(on_cpu, constants, inputs, state, on_device(control))
 
         goes_on = lambda carry: np.asarray(carry[2]) >= 0
         share, carry = slices.first_share(self.flops), (state, None, None)
@@ -296,10 +289,6 @@ def require_search(method: Method) -> None:
 def default_maxiter(method: Method, n: int) -> int:
     """Steps with no search are about as slow as gradient descent, so they get more."""
     return min(max(200 * n, 20_000 if method.step.needs.search else 200_000), MOST)
-
-
-def _control(begin: int, steps: int, share: int) -> np.ndarray:
-    return np.array([begin, steps, share], np.int32)
 
 
 def as_count(limit: Any) -> Array:
