@@ -111,3 +111,41 @@ def test_complex_variables_and_float32():
             3.0
         )
     np.testing.assert_allclose(slope, 0.5 + 1j, rtol=1e-4)
+
+
+def test_each_component_is_right_beside_much_larger_ones():
+    with jax.enable_x64(False):
+        for n in (2, 200):
+            gains, weights = np.resize([1.0, 1000], n), np.resize([1.0, 1e4], n)
+            fun = lambda x, s, g=gains, w=weights: jnp.sum(w * (x - g * s) ** 2)
+            solve = lambda s, fun=fun, n=n: jaxcg.minimize(fun, np.zeros(n), s, gtol=10.0).x
+            np.testing.assert_allclose(jax.jacfwd(solve)(1.0), gains, rtol=1e-5)
+
+
+def test_a_regression_with_columns_of_very_different_sizes():
+    features = (A[:, :2] * [1, 1e4]).astype(np.float32)
+    fun = lambda w, y: jnp.sum((features @ w - y) ** 2)
+    with jax.enable_x64(False):
+        solve = lambda y: jaxcg.minimize(fun, np.zeros(2), y).x
+        _, slope = jax.jvp(solve, (jnp.asarray(B),), (jnp.asarray(features.sum(1)),))
+    np.testing.assert_allclose(slope, 1, rtol=2e-3)  # y itself holds the first column to 1e-3
+
+
+def test_the_second_derivative_of_a_logarithm():
+    log = lambda t: jaxcg.minimize(lambda x: jnp.exp(x) - t * x, 0.0, gtol=1e-12).x
+    assert jax.hessian(log)(2.0) == pytest.approx(-0.25)
+
+
+@pytest.mark.parametrize("bounds", [None, Bounds(-9, 9)])
+def test_a_stiff_smoother_in_float32_agrees_with_a_sparse_solve(bounds):
+    import scipy.sparse
+
+    n, penalty = 20_000, 1e4
+    y = np.sin(np.linspace(0, 300, n)) + np.random.default_rng(0).normal(size=n)
+    fun = lambda x, penalty: jnp.sum((x - y) ** 2) + penalty * jnp.sum(jnp.diff(x) ** 2)
+    size = lambda penalty: jnp.sum(jaxcg.minimize(fun, np.zeros(n), penalty, bounds=bounds).x ** 2)
+    with jax.enable_x64(False):
+        slope = jax.grad(size)(penalty)
+    steps = scipy.sparse.diags([-1.0, 1], [0, 1], (n - 1, n))
+    solve = scipy.sparse.linalg.factorized((scipy.sparse.eye(n) + penalty * steps.T @ steps).tocsc())
+    assert slope == pytest.approx(-2 * solve(y) @ solve(steps.T @ (steps @ solve(y))), rel=1e-2)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import Recorder, quadratic, random_quadratic
+from cases import Recorder, quadratic, random_quadratic, rosenbrock, start
 
 import jaxcg
 from jaxcg import Method, Status, steps
@@ -108,3 +108,40 @@ def test_noise_far_above_the_rounding_of_f_does_not_stop_the_search():
     result = jaxcg.minimize(fun, np.zeros(20), jac=lambda x: a @ x - b, gtol=1e-10)
     assert result.success
     np.testing.assert_allclose(result.x, np.linalg.solve(a, b), atol=1e-9)
+
+
+def path(method, count, fun=rosenbrock):
+    points = [start(4)]
+    note = lambda result: points.append(result.x)
+    jaxcg.minimize(fun, points[0], method=method, gtol=0.0, maxiter=count, callback=note)
+    return np.array(points)
+
+
+def test_a_nonmonotone_search_keeps_below_zhang_and_hagers_average():
+    spectral = lambda p: jaxcg.directions.Terms(0, theta=p.alpha * p.d_d / p.d_y)
+    points = path(Method(spectral, steps.Armijo(first="unit", nonmonotone=0.85)), 40)
+    values, gradients = jax.vmap(jax.value_and_grad(rosenbrock))(points)
+    average, weight, moves = values[0], 1.0, np.diff(points, axis=0)
+    for f, g, s in zip(values[1:], gradients, moves, strict=False):
+        assert f <= average + 1e-4 * g @ s
+        weight = 0.85 * weight + 1
+        average += (f - average) / weight
+    assert np.any(np.diff(values) > 0)
+    # The second step is Barzilai and Borwein's, unless it was halved.
+    theta = moves[0] @ moves[0] / (moves[0] @ (gradients[1] - gradients[0]))
+    np.testing.assert_allclose(moves[1], -theta * gradients[1])
+
+
+def test_acceleration_makes_a_loose_search_exact_on_a_quadratic():
+    a, b = random_quadratic(4)
+    method = Method("fr", steps.WeakWolfe(sigma=0.9, accelerate=True))
+    points = path(method, 4, lambda x: quadratic(x, a, b))
+    np.testing.assert_allclose(points[-1], np.linalg.solve(a, b), atol=1e-9)
+
+
+def test_a_users_own_search_takes_the_steps_of_the_one_that_it_spells_out():
+    halving = lambda trial, memory: (trial.value <= -1e-4 * trial.step, trial.step / 2, memory + 1)
+    own, armijo = steps.Custom(halving, 1, first="unit"), steps.Armijo(first="unit")
+    np.testing.assert_allclose(*(path(Method("prp+", step), 8) for step in (own, armijo)))
+    with pytest.raises(TypeError, match="accept, next_step, memory"):
+        path(Method("prp+", steps.Custom(lambda trial, memory: True)), 1)

@@ -1,0 +1,98 @@
+"""The shape of the program, and the precision of its matrix products."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import rosenbrock
+from jax import lax
+from jax.interpreters import mlir
+
+import jaxcg
+from jaxcg import Status
+
+
+def lowered(fun, x0, platform="cpu", lanes=lambda f: f, **options):
+    solve = jax.jit(lanes(lambda x: jaxcg.minimize(fun, x, **options).x))
+    return solve.trace(x0).lower(lowering_platforms=(platform,)).as_text()
+
+
+def operations(text):
+    return len(re.findall(r"\bstablehlo\.\w+", text))
+
+
+@pytest.mark.parametrize(("gtol", "copies"), [(1e-6, 1), (None, 2)])
+def test_the_objective_stands_once_and_once_more_for_the_hessian(gtol, copies):
+    """The derivative of sin holds a cosine."""
+    solve = jax.jit(lambda x: jaxcg.minimize(lambda x: jnp.sum(jnp.sin(x)), x, gtol=gtol).x)
+    module = solve.lower(np.ones(9)).as_text()
+    names = re.findall(r"func.func \w+ @(\w+)", module)
+    bodies = dict(zip(names, module.split("func.func")[1:], strict=True))
+
+    def cosines(name):
+        calls = re.findall(r"call @(\w+)", bodies[name])
+        return min(bodies[name].count("stablehlo.cosine"), 1) + sum(map(cosines, calls))
+
+    assert cosines("main") == copies
+
+
+def test_the_solvers_part_is_bounded_and_does_not_grow_with_the_leaves():
+    fun = lambda leaves: rosenbrock(jnp.concatenate(leaves))
+    one, hundred = (operations(lowered(fun, np.split(np.ones(500), k), gtol=0.1)) for k in (1, 100))
+    # Each leaf is cut from the joined vector twice, and its gradient's part once.
+    assert hundred <= one + 3 * 100 and one < 2500
+
+
+def test_the_platform_of_the_lowering_chooses_the_code():
+    cpu, cuda = (lowered(rosenbrock, np.ones(500), name, gtol=0.1) for name in ("cpu", "cuda"))
+    assert cpu.count("optimization_barrier") > 5 > cuda.count("optimization_barrier")
+
+
+def test_the_dense_test_calls_no_library_under_vmap_on_a_gpu():
+    assert "custom_call" not in lowered(rosenbrock, np.ones((3, 40)), "cuda", jax.vmap)
+
+
+@pytest.fixture
+def tf32(monkeypatch):
+    """Lower each matrix product that asks for no more as a GPU runs it: from 10 bits."""
+
+    def product(a, b, **params):
+        if params["precision"] != (lax.Precision.HIGHEST,) * 2:
+            a, b = (lax.reduce_precision(v, 8, 10) for v in (a, b))
+        (own, other), (mine, yours) = params["dimension_numbers"]
+        left, right = list("abcd"[: a.ndim]), list("efgh"[: b.ndim])
+        for i, j in zip((*own, *mine), (*other, *yours), strict=True):
+            right[j] = left[i]
+        alone = [name for name in left + right if (left + right).count(name) == 1]
+        axes = [*(left[i] for i in mine), *alone, *(left[i] for i in own)]
+        sizes = dict(zip(left + right, a.shape + b.shape, strict=True))
+        shape = [sizes[name] for name in axes]
+
+        def spread(v, names):
+            order = np.argsort([axes.index(name) for name in names])
+            return lax.broadcast_in_dim(v.transpose(order), shape, sorted(map(axes.index, names)))
+
+        return jnp.sum(spread(a, left) * spread(b, right), tuple(range(len(axes) - len(own), len(axes))))
+
+    from jax._src.interpreters import mlir as registry
+
+    rules = registry._platform_specific_lowerings["cpu"]
+    monkeypatch.setitem(rules, lax.dot_general_p, rules.get(lax.dot_general_p))
+    mlir.register_lowering(lax.dot_general_p, mlir.lower_fun(product, False), platform="cpu")
+
+
+@pytest.mark.parametrize("precision", [None, "default"])
+def test_least_squares_under_tf32(tf32, precision):
+    rng = np.random.default_rng(0)
+    a, truths = rng.normal(size=(60, 10)).astype("f"), rng.normal(size=(32, 10)).astype("f")
+    fun = lambda x, b: jnp.sum((jnp.matmul(a, x, precision=precision) - b) ** 2)
+    solve = jax.vmap(lambda b: jaxcg.minimize(fun, np.zeros(10, "f"), b))
+    runs = solve(truths @ a.T)
+    if precision is None:
+        assert runs.success.all()
+        np.testing.assert_allclose(runs.x, truths, atol=1e-5)
+    else:
+        assert np.all(runs.status == Status.PRECISION_LIMIT) and "TF32" in runs.message
+        assert runs.nfev.max() < 100
