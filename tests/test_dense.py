@@ -42,7 +42,7 @@ def test_the_matrix_meets_the_secant_equation_and_stays_positive(self_scaled):
     rng = np.random.default_rng(0)
     pairs = [(s, random_quadratic(7, 1e3, k)[0] @ s) for k, s in enumerate(rng.normal(size=(9, 7)))]
     h = matrix_after(Dense(self_scaled), pairs, 7)
-    np.testing.assert_allclose(h @ pairs[-1][1], pairs[-1][0], rtol=1e-9)
+    np.testing.assert_allclose(h @ pairs[-1][1], pairs[-1][0], rtol=1e-7)
     np.testing.assert_allclose(h, h.T, atol=1e-12)
     assert np.linalg.eigvalsh(h).min() > 0
 

@@ -25,24 +25,23 @@ def operations(text):
 
 @pytest.mark.parametrize(("gtol", "copies"), [(1e-6, 1), (None, 2)])
 def test_the_objective_stands_once_and_once_more_for_the_hessian(gtol, copies):
-    """The derivative of sin holds a cosine."""
-    solve = jax.jit(lambda x: jaxcg.minimize(lambda x: jnp.sum(jnp.sin(x)), x, gtol=gtol).x)
+    """Every derivative of tanh reuses its value, so each copy holds one."""
+    solve = jax.jit(lambda x: jaxcg.minimize(lambda x: jnp.sum(jnp.tanh(x)), x, gtol=gtol).x)
     module = solve.lower(np.ones(9)).as_text()
-    names = re.findall(r"func.func \w+ @(\w+)", module)
-    bodies = dict(zip(names, module.split("func.func")[1:], strict=True))
+    bodies = {re.search(r'@("[^"]+"|\w+)', body)[1]: body for body in module.split("func.func")[1:]}
 
-    def cosines(name):
-        calls = re.findall(r"call @(\w+)", bodies[name])
-        return min(bodies[name].count("stablehlo.cosine"), 1) + sum(map(cosines, calls))
+    def count(name):
+        calls = re.findall(r'call @("[^"]+"|\w+)', bodies[name])
+        return bodies[name].count("stablehlo.tanh") + sum(map(count, calls))
 
-    assert cosines("main") == copies
+    assert count("main") == copies
 
 
 def test_the_solvers_part_is_bounded_and_does_not_grow_with_the_leaves():
     fun = lambda leaves: rosenbrock(jnp.concatenate(leaves))
     one, hundred = (operations(lowered(fun, np.split(np.ones(500), k), gtol=0.1)) for k in (1, 100))
-    # Each leaf is cut from the joined vector twice, and its gradient's part once.
-    assert hundred <= one + 3 * 100 and one < 2500
+    # All that a leaf adds is its slices: for f, for its gradient and for the result.
+    assert hundred <= one + 4 * 100 and one < 1500
 
 
 def test_the_platform_of_the_lowering_chooses_the_code():

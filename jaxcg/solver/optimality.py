@@ -34,6 +34,7 @@ _IDLE_ROUNDS = 2  # one tries the Newton step, and one the method with the new s
 _DROWNED = 30  # a predicted decrease so many times below the noise cannot be seen in f
 _NOISY_TRIALS, _ROUNDED_TRIALS = 3, 5  # with sound slopes, a search needs two; one is to go back
 _NEAR_ZERO = 0.75  # a stall on the way to 0 comes within eps to this power of the whole way
+_SURELY = 1e-3  # of ftol: a valley would need a thousand such steps to break the promise
 _NARROW = 100  # a curvature within so many eps of none marks a valley that the dtype cannot hold
 _FREE_PRODUCTS = 500  # evaluations' worth, that even a short solve may take
 _PRODUCTS_EACH = 10  # per evaluation: beyond that the Hessian leads on for ever, as in a network
@@ -105,8 +106,8 @@ class OptimalityTest:
                 drop <= (test.trigger * self.criteria.ftol).astype(f.dtype) * abs(f)
             )
         # Where a whole Newton step does well, another does better than the method would.
-        whole = (move.step > 0.5) & (move.step < 2) & (test.stall != Status.RUNNING.value)
-        again = (test.leeway > 0) | (whole & (test.again | self._is_dense))
+        whole, stalled = (move.step > 0.5) & (move.step < 2), test.stall != Status.RUNNING.value
+        again = (test.leeway > 0) | (whole & (test.again | (stalled & self._is_dense)))
         again |= test.again & (not self.descent.learns_scale)
         surveys = (state.phase == Phase.START.value) & self.descent.learns_scale
         phase = first_of(
@@ -188,9 +189,14 @@ class OptimalityTest:
         )
         idle, tried = xla.once((idle, test.saddle_tried & ~lower))
 
-        enough, trigger = jnp.asarray(False), test.trigger
-        if self.criteria.ftol is not None:  # the gain is twice the promise: f may be flatter
-            enough = gain <= self.criteria.ftol * root_f**2
+        enough = within = jnp.asarray(False)
+        trigger = test.trigger
+        if self.criteria.ftol is not None:
+            # In a long curved valley each step promises little. So a promise counts once the
+            # next has fallen as it does near a minimum, or if it is far smaller than is asked.
+            within = gain <= self.criteria.ftol * root_f**2
+            enough = within & fast & (test.lowest_promise < jnp.inf)
+            enough |= gain <= _SURELY * self.criteria.ftol * root_f**2
             trigger *= jnp.clip(over_or(1, self.criteria.ftol * root_f**2, gain), 0.01, 0.5)
         saddle = xla.once((found.curvature < 0) & (slight | enough) & ~tried)
         d, slope = self._direction(state, at, found, saddle)
@@ -221,6 +227,7 @@ class OptimalityTest:
         blind = (slight | drowned) & ~saddle
         after_stall = (test.stall != Status.RUNNING.value) & ~saddle
         again = after_stall & (fast | (not self.descent.learns_scale))
+        again |= within & fast & ~saddle
         lowest = map(jnp.minimum, test[:3], (f, promise, found.excess))
         leeway = jnp.where(blind, jnp.maximum(leeway, seen), 0)
         signs = idle, trigger, leeway, test.stall, again, tried | saddle, cause

@@ -262,6 +262,8 @@ class Result:
 def _message(status: int, cause: int) -> str:
     if (status, cause) == (Status.CONVERGED, Cause.NOISE):
         return "Converged, although f shows noise far above its rounding error."
+    if (status, cause) == (Status.SEARCH_FAILED, Cause.MATMUL):
+        return f"{_CAUSES[Cause.MATMUL]} Or else: {Status.SEARCH_FAILED.message}"
     return _CAUSES[Cause(cause)] if status == Status.PRECISION_LIMIT else Status(status).message
 
 
