@@ -48,8 +48,8 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T, 
 
     def unpack(packed: Any) -> T:
         leaves, rows, _ = packed
-        new = split(scalars(leaves), rows, _is_alone(lane(tree.unflatten(leaves))))
-        return tree.unflatten(new.get(i, leaf) for i, leaf in enumerate(leaves))
+        new = split(scalars(leaves), rows, _is_alone(lane(jax.tree.unflatten(tree, leaves))))
+        return jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     return unpack(lax.while_loop(lambda p: p[2], lambda p: pack(body(unpack(p))), pack(start)))
 

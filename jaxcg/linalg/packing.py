@@ -97,7 +97,8 @@ class Packing:
 
     def split(self, vector: Vector, lead: tuple[int, ...] = ()) -> Vector:
         """The inverse of `join`."""
-        shapes, parts = self._by_part(self.shapes), {}
+        shapes = self._by_part(self.shapes)
+        parts: dict[int, Array] = {}
         for block, group in zip(vector, self.groups, strict=True):
             sizes = [math.prod(shapes[i]) for i in group]
             pieces = lax.split(block, sizes, len(lead)) if len(group) > 1 else [block]

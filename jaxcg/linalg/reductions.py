@@ -44,7 +44,10 @@ def _reduce(terms: Sequence[Array], plain: Any, on_cpu: Any, join: Join) -> list
         return separately(terms)
     if xla.is_for_one_cpu():
         return on_cpu(terms, join)
-    return lax.platform_dependent(terms, cpu=lambda terms: on_cpu(terms, join), default=separately)
+    # A GPU joins the sums that read one array by itself. Maxima of several need telling.
+    at_once = lambda terms: _together([term.reshape(-1) for term in terms], join, 0)
+    elsewhere = at_once if join is lax.max else separately
+    return lax.platform_dependent(terms, cpu=lambda terms: on_cpu(terms, join), default=elsewhere)
 
 
 def _by_columns(terms: Sequence[Array], join: Join) -> list[Array]:

@@ -226,7 +226,8 @@ class Solve:
         return state._replace(status=status, phase=phase, stall=stall)
 
     def _converged(self, point: Point, direction: Direction) -> Any:
-        criteria, met = self.criteria, False
+        criteria = self.criteria
+        met: Any = False
         if criteria.gtol is not None:
             met = direction.excess <= 1
             if self.packing.has_complex:  # that sum saw parts, not moduli
@@ -268,7 +269,7 @@ class Solve:
     def close(self, state: SolverState) -> SolverState:
         """The state as a result shows it. A stall at the edge of the dtype's range is no minimum."""
         point, status, nit = state.point, state.status, state.counts.nit
-        far = stopping.is_far(*vectors.largest(point.x), point.f, state.start_size)
+        far = stopping.is_far(vectors.largest(point.x)[0], point.f, state.start_size)
         doubtful = (status == Status.PRECISION_LIMIT.value) | (status == Status.SEARCH_FAILED.value)
         status = first_of((far & doubtful & (nit > 0), Status.UNBOUNDED), otherwise=status)
         if (history := state.history) is not None:

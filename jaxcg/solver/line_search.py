@@ -99,7 +99,7 @@ class LineSearch:
         limits, needs = self.limits, self.rule.needs
         if needs.probe:
             probe = self.probe_step(step)
-            x = self.position(xla.select(self.stays, 0, probe))
+            x = self.position(xla.select(self.stays, jnp.zeros_like(probe), probe))
             f = xla.when(jnp.logical_not(self.stays), lambda: value(x), self.origin.f)
             step = wolfe.parabola_step(step, probe, self._value(f))
         shortest = jnp.finfo(step.dtype).tiny if needs.search else -limits.step

@@ -74,7 +74,7 @@ def _scaled_point(at: Curvature, scale: Vector, unit: Array) -> Vector:
 
 
 class Columns(NamedTuple):
-    count: Array
+    taken: Array  # products
     rows: Array  # row j is H times the first scale of variable j
 
 
@@ -92,13 +92,13 @@ class Dense:
         return Columns(jnp.zeros((), jnp.int32), jnp.zeros((n, n), like[0].dtype))
 
     def is_done(self, state: Columns) -> Array:
-        return state.count >= len(state.rows)
+        return state.taken >= len(state.rows)
 
     def probe(self, state: Columns) -> Columns:
-        here = jnp.arange(len(state.rows), dtype=jnp.int32) == state.count
+        here = jnp.arange(len(state.rows), dtype=jnp.int32) == state.taken
         v = jnp.where(here, vectors.ravel(self.at.first_scale()), 0)
         hv = vectors.ravel(self.at.product(vectors.unravel(v, self.at.point.x)))
-        return Columns(state.count + 1, rings.put(state.rows, hv, state.count))
+        return Columns(state.taken + 1, rings.put(state.rows, hv, state.taken))
 
     def findings(self, state: Columns, wanted: Array) -> Findings:
         at, shaped = self.at, lambda flat: vectors.unravel(flat, self.at.point.x)
@@ -144,7 +144,7 @@ class Dense:
 
 
 class Krylov(NamedTuple):
-    count: Array  # of products
+    taken: Array  # products
     stage: Array
     since: Array  # the products of this stage
     scale: Vector
@@ -179,10 +179,10 @@ class MatrixFree:
         return Krylov(count, count, count, vectors.filled(like, 1), cg, *[zero] * 8)
 
     def is_done(self, state: Krylov) -> Array:
-        return (state.stage == _DONE) & (state.count > 0)
+        return (state.stage == _DONE) & (state.taken > 0)
 
     def probe(self, state: Krylov) -> Krylov:
-        at, opening = self.at, state.count == 0
+        at, opening = self.at, state.taken == 0
         stage, since = jnp.where(opening, _SCALE, state.stage), jnp.where(opening, 0, state.since)
         scaling, newton, first = stage == _SCALE, stage == _NEWTON, since == 0
         scale = xla.once(xla.select(opening, at.first_scale(), state.scale))
@@ -190,7 +190,7 @@ class MatrixFree:
         unit = xla.once(power_of_two(*vectors.largest(g)))
         z, (level, root_f) = _scaled_point(at, scale, unit), rounding(at, scale, unit)
 
-        start = vectors.scatter(g, state.count)
+        start = vectors.scatter(g, state.taken)
         start = xla.select(stage == _REACH, vectors.multiply(start, z), start)
         start = xla.select(newton, vectors.scaled(-1 / unit, g), start)
         start = xla.select(scaling, start, vectors.masked(at.free, start))
@@ -244,7 +244,7 @@ class MatrixFree:
         excess, flat_size = xla.select(stage == _REACH, sizes, (state.excess, state.flat_size))
         softest = jnp.where(newton & ~unreal, jnp.minimum(state.softest, rayleigh), state.softest)
         return Krylov(
-            count=state.count + 1,
+            taken=state.taken + 1,
             stage=following,
             since=jnp.where(following == stage, since + 1, 0),
             scale=symmetric.evened(scale, mean, jnp.where(scaled, spread, jnp.inf)),

@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,7 +17,7 @@ from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import first_of, in_range, over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.rules.steps.wolfe import NOISE_MARGIN
-from jaxcg.solver import line_search, newton, stopping
+from jaxcg.solver import line_search, newton, stopping, recovery
 from jaxcg.solver.curvature import DENSE, Curvature
 from jaxcg.solver.descents import FIRST_MOVE, AcceptedStep, Descent
 from jaxcg.solver.geometries import Geometry
@@ -33,7 +34,6 @@ _KEPT_PROMISE = 1e-3  # a round helps if it keeps this share of its promise; at 
 _IDLE_ROUNDS = 2  # one tries the Newton step, and one the method with the new scales
 _DROWNED = 30  # a predicted decrease so many times below the noise cannot be seen in f
 _NOISY_TRIALS, _ROUNDED_TRIALS = 3, 5  # with sound slopes, a search needs two; one is to go back
-_NEAR_ZERO = 0.75  # a stall on the way to 0 comes within eps to this power of the whole way
 _SURELY = 1e-3  # of ftol: a valley would need a thousand such steps to break the promise
 _NARROW = 100  # a curvature within so many eps of none marks a valley that the dtype cannot hold
 _FREE_PRODUCTS = 500  # evaluations' worth, that even a short solve may take
@@ -131,7 +131,7 @@ class OptimalityTest:
         even = surveys & (symmetric.spread(at.gradient)[1] < _UNEVEN_GRADIENT)
 
         def counted(probe: Any) -> SolverState:
-            nhev = state.counts.nhev + probe.count - state.test.probe.count
+            nhev = state.counts.nhev + probe.taken - state.test.probe.taken
             return state._replace(counts=state.counts._replace(nhev=nhev))
 
         def goes_on(probe: Any) -> Array:
@@ -155,7 +155,7 @@ class OptimalityTest:
         return state._replace(
             status=jnp.where(over & ~ended, limit(state.counts), state.status),
             phase=first_of((asked & even, Phase.SEARCH), otherwise=state.phase),
-            test=state.test._replace(probe=probe._replace(count=jnp.where(over, 0, probe.count))),
+            test=state.test._replace(probe=probe._replace(taken=jnp.where(over, 0, probe.taken))),
         )
 
     @property
@@ -199,7 +199,7 @@ class OptimalityTest:
             enough |= gain <= _SURELY * self.criteria.ftol * root_f**2
             trigger *= jnp.clip(over_or(1, self.criteria.ftol * root_f**2, gain), 0.01, 0.5)
         saddle = xla.once((found.curvature < 0) & (slight | enough) & ~tried)
-        d, slope = self._direction(state, at, found, saddle)
+        d, slope = recovery.direction(state, at, found, saddle)
         slope = xla.once(slope)
         stuck = ~(slope < 0)
         if self.criteria.gtol is None:
@@ -228,7 +228,7 @@ class OptimalityTest:
         after_stall = (test.stall != Status.RUNNING.value) & ~saddle
         again = after_stall & (fast | (not self.descent.learns_scale))
         again |= within & fast & ~saddle
-        lowest = map(jnp.minimum, test[:3], (f, promise, found.excess))
+        lowest = jax.tree.map(jnp.minimum, test[:3], (f, promise, found.excess))
         leeway = jnp.where(blind, jnp.maximum(leeway, seen), 0)
         signs = idle, trigger, leeway, test.stall, again, tried | saddle, cause
         new = state._replace(
@@ -236,51 +236,9 @@ class OptimalityTest:
             phase=first_of((stuck, Phase.RESUME), otherwise=Phase.NEWTON),
             descent=state.descent._replace(d=d, slope=slope, since_restart=jnp.int32(1)),
             step=jnp.ones_like(slope),
-            test=OptimalityState(*lowest, *signs, test.probe),
+            test=OptimalityState._make((*lowest, *signs, test.probe)),
         )
         return xla.select(wanted, new, state)
-
-    def _direction(
-        self, state: SolverState, at: Curvature, found: Findings, saddle: Array
-    ) -> tuple[Vector, Array]:
-        """A direction whose unit step is the first trial, and its slope."""
-        point, unit = state.point, found.unit
-        # Down from a saddle, the first trial is long enough for f to show its fall.
-        [z] = vectors.largest(vectors.each(jnp.divide, point.x, found.scale))
-        root_fall = at.eps**0.5 * jnp.maximum(2 * _ROUNDINGS * at.root_f, z)
-        root_fall = jnp.maximum(root_fall, float(jnp.finfo(unit.dtype).tiny) ** 0.25)
-        length = root_fall * lax.rsqrt(in_range(-found.curvature))
-        down = vectors.scaled(length, vectors.multiply(found.scale, found.downhill))
-        step = vectors.multiply(found.scale, vectors.scaled(unit, found.step))
-
-        # A minimum at 0 has no scale but the start's, so no step would ever be small beside x.
-        # So a variable that is on its way there, and all but there by that scale, tries 0 itself.
-        descended = state.noise.ceiling - line_search.wide(point.f, self.packing)
-        near = at.eps**_NEAR_ZERO * jnp.sqrt(jnp.maximum(descended, 0)).astype(unit.dtype)
-        near = jnp.where(state.test.idle_rounds == 0, near, 0)
-        snap = lambda x, p, s: jnp.where((abs(x) < near * s) & (abs(x + p) < 0.9 * abs(x)), -x, p)
-        step = vectors.each(snap, point.x, step, found.scale)
-        moving = vectors.each(
-            jnp.not_equal, self.packing.round(vectors.add(point.x, step)), point.x
-        )
-        d = xla.once(xla.select(saddle, down, vectors.masked(moving, step)))
-
-        slope = vectors.dot(at.gradient, d)
-        flip = saddle & ((slope > 0) | ((slope == 0) & self._blocked(at, found.scale, d)))
-        flip = xla.once(flip)
-        d = xla.select(flip, vectors.scaled(-jnp.ones_like(slope), d), d)
-        d, slope = self.geometry.feasible(point, d, jnp.where(flip, -slope, slope))
-        return d, jnp.where(saddle, jnp.minimum(slope, 0) - root_fall**2 / 2, slope)
-
-    def _blocked(self, at: Curvature, scale: Vector, d: Vector) -> Any:
-        """Whether walls stop more of d than of −d."""
-        if at.free is None:
-            return False
-        zero = jnp.zeros_like(at.root_f)
-        sides = (
-            self.geometry.feasible(at.point, v, zero)[0] for v in (d, vectors.scaled(zero - 1, d))
-        )
-        return vectors.total(lambda a, b, s: (abs(a) - abs(b)) / s, *sides, scale) < 0
 
     def _adopt(
         self, state: SolverState, at: Curvature, found: Findings, done: Array, surveys: Array
@@ -288,11 +246,7 @@ class OptimalityTest:
         """Give the descent the Hessian's scales, at the start or after a stall far from a minimum."""
         if not self.descent.learns_scale:
             return state
-        scale = xla.once(vectors.each(jnp.minimum, found.scale, at.flat_scale(found.scale)))
-        z, g = vectors.each(jnp.divide, at.point.x, scale), vectors.multiply(at.gradient, scale)
-        extent, steepest = vectors.largest(z, g)
-        caution = jnp.clip(over_or(1, FIRST_MOVE * extent, steepest), FIRST_MOVE, 1)
-        diagonal = vectors.each(lambda s: in_range(s * caution * s), scale)
+        diagonal = recovery.diagonal(at, found)
         uneven = found.spread > _UNEVEN_SCALES
         lost = (state.status == Status.RUNNING.value) & (state.test.stall >= 0)
         lost &= state.test.leeway == 0

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.linalg import vectors
+from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
 from jaxcg.rules.settings import static
@@ -80,7 +80,8 @@ class StallDetector(NamedTuple):
     def afresh(self, when: Array) -> "StallDetector":
         """Forget the signs `when` a round begins."""
         blank = self.blank(self.lowest_f, self.extent.dtype)
-        return self._make([*(jnp.where(when, b, a) for a, b in zip(self, blank[:5])), *self[5:]])  # noqa: B905
+        lasting = blank._replace(extent=self.extent, round_f=self.round_f, round_g=self.round_g)
+        return xla.select(when, lasting, self)
 
     def after_search(self, failed: Any) -> tuple["StallDetector", Any]:
         """The detector, and whether this is a failure that the round may yet get over."""

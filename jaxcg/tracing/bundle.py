@@ -17,6 +17,7 @@ class Bundle:
     """The layout for trees like this one: small leaves of one dtype end to end, the rest alone."""
 
     def __init__(self, like: Any) -> None:
+        self.tree: Any
         self.leaves, self.tree = jax.tree.flatten(like)
         most = 1 if reductions.may_be_split() else _SMALL
         groups: dict[Any, list[int]] = {}

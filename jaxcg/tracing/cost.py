@@ -54,8 +54,8 @@ def _of_equation(equation: Any) -> Cost:
     name, params = equation.primitive.name, equation.params
     if inner := [*map(of, jaxprs_in_params(params))]:
         trips = _UNKNOWN_TRIPS if name == "while" else params["length"] if name == "scan" else 1
-        flops = (max if name == "cond" else sum)(cost.flops for cost in inner)
-        return Cost(trips * flops, max(cost.bytes for cost in inner))
+        each = (max if name == "cond" else sum)(cost.flops for cost in inner)
+        return Cost(trips * each, max(cost.bytes for cost in inner))
     if name in ("pure_callback", "io_callback", "ffi_call"):
         return Cost(_CALLBACK, 0)
     if name in _FREE:

@@ -75,9 +75,10 @@ class LimitedMemory(Preconditioner):
 
     def reset(self, state: Pairs, when: Array, diagonal: Vector, given: Given) -> Pairs:
         # With R⁻¹ = 0 the rings drop out of every product, so they need no clearing.
-        cleared = {k: jnp.where(when, 0, getattr(state, k)) for k in Pairs._fields[2:-1]}
+        s_y, r_inverse, slot, steady = (jnp.where(when, 0, small) for small in state[2:-1])
         base = jnp.ones_like(state.base) if given else diagonal
-        return state._replace(**cleared, base=xla.select(when, base, state.base))
+        base = xla.select(when, base, state.base)
+        return Pairs(state.s, state.y, s_y, r_inverse, slot, steady, base)
 
     def update(self, state: Pairs, secant: Secant, given: Given) -> Pairs:
         # After a failed search, the empty pair takes the newest one's place and not the oldest's.
