@@ -134,6 +134,12 @@ def test_random_units_change_neither_the_answer_nor_much_the_cost(family, lanes,
     assert np.mean(costs[1] <= 3 * costs[0] + 50) >= 0.98
 
 
+def test_a_minimum_of_zero_at_zero_among_many_variables():
+    fun = lambda x: jnp.sum(np.geomspace(1, 100, 200) * x**2) + jnp.sum(jnp.diff(x) ** 2)
+    result = jaxcg.minimize(fun, np.random.default_rng(1).normal(size=200))
+    assert result.success and abs(result.x).max() < 1e-12 and result.nfev < 100
+
+
 def test_a_saddle_among_many_variables_and_one_on_a_bound():
     fun = lambda x: jnp.sum((x[1:] - 1) ** 2) + jnp.sum(jnp.diff(x[1:]) ** 2) + (x[0] ** 2 - 1) ** 2
     for side in (Bounds(0.0, 9.0), Bounds(np.r_[-9, np.zeros(499)], np.r_[0, np.ones(499)])):

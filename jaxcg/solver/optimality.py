@@ -178,6 +178,8 @@ class OptimalityTest:
         rounding = _ROUNDINGS * (level + at.eps * root_f**2)
         slight = (gain <= rounding) | (found.excess <= 1)
         f, promise = line_search.wide(state.point.f, self.packing), unit * jnp.sqrt(gain)
+        # On the way to a minimum of 0 at 0, f underflows before its gradient does.
+        at_floor |= jnp.maximum(promise, at.root_f) < 4 * float(jnp.finfo(unit.dtype).tiny) ** 0.5
         at_floor, slight, promise, rounding = xla.once((at_floor, slight, promise, rounding))
         drowned = promise**2 < seen
 
