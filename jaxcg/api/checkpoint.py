@@ -71,6 +71,8 @@ _SCALARS = {
     "idle_rounds": "outer.idle_rounds",
     "retries": "outer.retries",
     "round_first_nit": "outer.first_nit",
+    "round_decrease": "outer.decrease",
+    "residual_step": "outer.step",
     "recent_decrease": "outer.recent_decrease",
     "history_fun": "history.fun",
     "history_grad_norm": "history.grad_norm",

@@ -24,14 +24,11 @@ from jaxcg.solver.stopping import StallDetector
 from jaxcg.solver.subproblem import EARLY, Goal, Stage, Subproblem
 
 _FIRST_PENALTY = 10.0  # times f's slope over c's squared: the first round ends a tenth off
-_STRETCH = 2.0
-_WANTED_FALL = 0.25  # of r in a round; with less, the rounds would cost more than a larger ρ does
-_WANTED_FALL_LONG = 0.4  # the same after a long round, whose cost grows as √ρ
-_LONG = 50  # iterations
+_WANTED_FALL = 0.25  # of r in a round (Powell, 1969)
+_STRETCH = 2.0  # the longest step of λ, in ρr, that cannot diverge on a convex problem
 _GROWTH = 10.0  # of ρ, after too small a fall
 _NO_FALL = 0.9  # r has as good as stood still, and ρ grows by the square of that
 _IDLE_ROUNDS = 4  # of those in a row have raised ρ by 1e8, so ρ is not what is missing
-_LAGGING = 0.0  # a constraint with this share of the largest residual has its ρ raised
 _FAR = 0.1  # of a constraint's slope: a new record violation of this size has gone astray
 _STIFF = 1e-3  # the share of the forces that rounding error in ρr may be, before it hides f
 _RETRIES = 8  # each lowers ρ by 1e4 or more, so together they span float32's range
@@ -57,6 +54,7 @@ class OuterState(NamedTuple):
     idle_rounds: Array
     retries: Array
     first_nit: Array  # of this round
+    decrease: Array  # in it
     recent_decrease: Array
 
 
@@ -73,7 +71,7 @@ class Rounds:
         zeros, count = jnp.zeros_like(self.constraints.lower), jnp.zeros((), jnp.int32)
         state = solve.init(x0, (outputs[0], Parts(outputs[0], x0, outputs[1], *[zeros] * 3)))
         counts = first_of(otherwise=Stage.OPENING), *[count] * 4
-        outer = OuterState(*[zeros] * 7, state.point.x, *counts, jnp.zeros_like(self.ctol))
+        outer = OuterState(*[zeros] * 7, state.point.x, *counts, *[jnp.zeros_like(self.ctol)] * 2)
         return state._replace(outer=outer)
 
     def warmed(self, state: SolverState, old: SolverState) -> SolverState:
@@ -145,11 +143,12 @@ class Rounds:
         )
         new = xla.select(stiff, limp, new)
         new = xla.select(fresh, self._opened(outer, state, force, gap), new)
-        new = xla.select(astray, old._replace(root_penalty=old.root_penalty * _GROWTH), new)
+        new = xla.select(astray, old._replace(root_penalty=old.root_penalty * jnp.where(far, _GROWTH, _GROWTH**0.5)), new)
         new = new._replace(
             rounds=old.rounds + 1,
             retries=old.retries + (stiff | astray | (fresh & restoring)),
             first_nit=state.counts.nit,
+            decrease=jnp.zeros_like(old.decrease),
             recent_decrease=jnp.zeros_like(old.recent_decrease),
         )
 

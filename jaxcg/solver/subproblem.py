@@ -23,6 +23,7 @@ _LAST_STEP = (
     0.01  # the share of the last decrease that is taken to be left, whatever the memory says
 )
 _MEMORY = 50  # a long solve also counts the decrease over this part of its iterations as left
+_TAPER = 0.01
 
 
 class Stage(enum.IntEnum):
@@ -78,13 +79,8 @@ class Subproblem(Solve):
         return point._replace(aux=point.aux._replace(f=self.whole.geometry.value(x, point.aux.f)))
 
     def accept(self, state: SolverState, point: Point, wanted: Any = True) -> SolverState:
-        new, outer, parts = super().accept(state, point, wanted), state.outer, point.aux
-        decrease = jnp.abs(state.search.step * state.descent.slope) / 2
-        fading = 1 - _MEMORY / jnp.maximum(new.counts.nit, _MEMORY).astype(decrease.dtype)
-        recent = fading * (outer.recent_decrease + decrease)
-        left = jnp.abs(new.step * new.descent.slope) / 2 + _LAST_STEP * decrease + recent
-        offered = jnp.sum((outer.root_penalty * parts.residual) ** 2)
-        enough = (decrease > 0) & (left <= _EARLY_SHARE * offered)
+        new, parts = super().accept(state, point, wanted), point.aux
+        outer, enough = self._tapered(state, new)
         enough |= new.phase == Phase.TEST.value  # only the last round is worth the Hessian
 
         met = self.goal.is_met(parts)
@@ -95,8 +91,24 @@ class Subproblem(Solve):
         )
         early |= self.is_on_target(self.whole.criteria.ftarget, parts, self.goal.ctol)
         early &= wanted & (new.status == Status.RUNNING.value)
-        outer = outer._replace(recent_decrease=xla.select(wanted, recent, outer.recent_decrease))
+        outer = xla.select(wanted, outer, state.outer)
         return new._replace(status=first_of((early, EARLY), otherwise=new.status), outer=outer)
+
+    def _tapered(self, old: SolverState, new: SolverState) -> tuple[Any, Array]:
+        """The outer state with this step's decrease, and whether little of that is left to gain."""
+        outer, nit, residual = old.outer, new.counts.nit, new.point.aux.residual
+        decrease = jnp.abs(old.search.step * old.descent.slope) / 2
+        fading = 1 - _MEMORY / jnp.maximum(nit, _MEMORY).astype(decrease.dtype)
+        recent, total = fading * (outer.recent_decrease + decrease), outer.decrease + decrease
+        left = jnp.abs(new.step * new.descent.slope) / 2 + _LAST_STEP * decrease + recent
+        weighed = lambda r: ((outer.root_penalty * r) ** 2,)
+        offered, before = (vectors.total(lambda v: v, weighed(r)) for r in (residual, outer.residual))
+        # A residual that has not fallen raises ρ, so it must not be slow progress that holds it up.
+        least = jnp.minimum(self.packing.size // 2, jnp.maximum(outer.first_nit // 2, _MEMORY))
+        patient = (nit - outer.first_nit >= least) & (left <= _TAPER * total)
+        fallen = (offered < before / 4) & (outer.rounds > 1)
+        enough = (decrease > 0) & (left <= _EARLY_SHARE * offered) & (fallen | patient)
+        return outer._replace(recent_decrease=recent, decrease=total), enough
 
     def _excused(self, old: SolverState, new: SolverState) -> SolverState:
         """Tell the search of the rounding error in λr, which the size of f does not show."""
