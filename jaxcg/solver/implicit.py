@@ -150,15 +150,11 @@ def _constrained_tangent(
 
 def _doubts(solve: Solve, state: SolverState, free: Any, binds: Array) -> tuple[Array, Array]:
     """The redundant constraints, and whether an inequality touches its limit with no force."""
-    constraints, outer, x = solve.outer.constraints, state.outer, state.point.x
-    weights = jnp.where(binds, over_or(1, 1.0, outer.slopes), 0)
-    rows = kkt.Jacobian(constraints.fun, x, free, weights)
-    root, c = outer.root_penalty, constraints.fun(x)
-    slack = jnp.minimum(jnp.abs(c - constraints.lower), jnp.abs(c - constraints.upper))
-    weak = (slack <= outer.noise) & (
-        jnp.abs(state.point.aux.multipliers) <= root * outer.noise * root
-    )
-    weak &= constraints.lower < constraints.upper
+    constraints, x, root = solve.outer.constraints, state.point.x, state.outer.root_penalty
+    _, slopes, _, noise = state.outer.scales
+    rows = kkt.Jacobian(constraints.fun, x, free, jnp.where(binds, over_or(1, 1.0, slopes), 0))
+    weak = (constraints.gap(constraints.fun(x)) <= noise) & (constraints.lower < constraints.upper)
+    weak &= jnp.abs(state.point.aux.multipliers) <= root * noise * root
     return kkt.redundant(rows, lengths(x), constraints.eps), jnp.any(weak)
 
 

@@ -54,6 +54,10 @@ class Constraints:
     def binds(self, multipliers: Array) -> Array:
         return (multipliers != 0) | (self.lower == self.upper)
 
+    def gap(self, c: Array) -> Array:
+        """The distance to the nearer limit."""
+        return jnp.minimum(jnp.abs(c - self.lower), jnp.abs(c - self.upper))
+
     def slopes(
         self, x: Vector, lengths: Vector, geometry: Geometry, packing: Packing, wanted: Array
     ) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """One round of a constrained solve, which ends once new multipliers would gain more than going on."""
 
 import dataclasses
-import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -13,28 +12,16 @@ from jaxcg.linalg.scalars import first_of
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.iteration import Solve
 from jaxcg.solver.lagrangian import Augmented, Parts
+from jaxcg.solver.multipliers import Progress, Stage
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import Noise, Phase, Point, SolverState
 from jaxcg.solver.stopping import ENOUGH
 
 EARLY = -2  # the status of a round that has not been taken to its minimum; no user sees it
-_EARLY_SHARE = 0.01  # of Σρr², which is about the decrease that new multipliers will offer
-_LAST_STEP = (
-    0.01  # the share of the last decrease that is taken to be left, whatever the memory says
-)
-_MEMORY = 50  # a long solve also counts the decrease over this part of its iterations as left
-_TAPER = 0.01
-
-
-class Stage(enum.IntEnum):
-    """What a round is for."""
-
-    OPENING = 0  # one evaluation
-    USUAL = 1
-    LAST = 2  # rounding keeps the violation above ctol, so there will be no other
-    RESTORING = 3  # minimises the scaled violation
-    LEAST = 4  # minimises it unscaled
-    UNMET = 5  # the solve has ended short of ctol
+_EARLY_SHARE = 0.01  # of Σρr², about the decrease that new multipliers offer: r is known to a tenth
+_LAST_STEP = 0.01  # the share of the last decrease that counts as left, whatever the memory says
+_WINDOW = 50  # a long solve also counts the decrease over 1 in so many of its iterations as left
+_TAPER = 0.01  # of a round's decrease; with more left, it has not shown what its ρ can do
 
 
 class Goal(NamedTuple):
@@ -68,51 +55,48 @@ class Subproblem(Solve):
         )
         return cls(**fields, whole=solve, goal=goal)
 
-    @staticmethod
-    def is_on_target(ftarget: Array | None, parts: Parts, ctol: Array) -> Any:
-        if ftarget is None:
-            return False
-        return (parts.f <= ftarget) & jnp.all(parts.violation <= ctol)
-
     def evaluate(self, x: Vector) -> Point:
         point = super().evaluate(x)
         return point._replace(aux=point.aux._replace(f=self.whole.geometry.value(x, point.aux.f)))
 
     def accept(self, state: SolverState, point: Point, wanted: Any = True) -> SolverState:
-        new, parts = super().accept(state, point, wanted), point.aux
-        outer, enough = self._tapered(state, new)
-        enough |= new.phase == Phase.TEST.value  # only the last round is worth the Hessian
-
-        met = self.goal.is_met(parts)
-        new = xla.select(wanted, self._hastened(self._excused(state, new), met), new)
-        early = (outer.stage == Stage.OPENING.value) | (
-            ((outer.stage == Stage.USUAL.value) & enough & ~met)
-            | ((outer.stage >= Stage.RESTORING.value) & met)
+        new, stage, met = (
+            super().accept(state, point, wanted),
+            state.outer.stage,
+            self.goal.is_met(point.aux),
         )
-        early |= self.is_on_target(self.whole.criteria.ftarget, parts, self.goal.ctol)
-        early &= wanted & (new.status == Status.RUNNING.value)
-        outer = xla.select(wanted, outer, state.outer)
-        return new._replace(status=first_of((early, EARLY), otherwise=new.status), outer=outer)
+        progress, tapered = self._tapered(state, new)
+        tapered |= new.phase == Phase.TEST.value  # only the last round is worth the Hessian
+        early = (stage == Stage.OPENING.value) | ((stage == Stage.USUAL.value) & tapered & ~met)
+        early |= (stage >= Stage.RESTORING.value) & met
+        early |= is_on_target(self.whole.criteria.ftarget, point.aux, self.goal.ctol)
+        status = first_of(
+            (early & (new.status == Status.RUNNING.value), EARLY), otherwise=new.status
+        )
+        judged = self._hastened(self._excused(state, new), met)
+        judged = judged._replace(status=status, outer=state.outer._replace(progress=progress))
+        return xla.select(wanted, judged, new)
 
-    def _tapered(self, old: SolverState, new: SolverState) -> tuple[Any, Array]:
-        """The outer state with this step's decrease, and whether little of that is left to gain."""
-        outer, nit, residual = old.outer, new.counts.nit, new.point.aux.residual
+    def _tapered(self, old: SolverState, new: SolverState) -> tuple[Progress, Array]:
+        """The round's progress with this step, and whether little is left to gain."""
+        outer, nit = old.outer, new.counts.nit
+        first_nit, total, recent = outer.progress
         decrease = jnp.abs(old.search.step * old.descent.slope) / 2
-        fading = 1 - _MEMORY / jnp.maximum(nit, _MEMORY).astype(decrease.dtype)
-        recent, total = fading * (outer.recent_decrease + decrease), outer.decrease + decrease
+        fading = 1 - _WINDOW / jnp.maximum(nit, _WINDOW).astype(decrease.dtype)
+        total, recent = total + decrease, fading * (recent + decrease)
         left = jnp.abs(new.step * new.descent.slope) / 2 + _LAST_STEP * decrease + recent
-        weighed = lambda r: ((outer.root_penalty * r) ** 2,)
-        offered, before = (vectors.total(lambda v: v, weighed(r)) for r in (residual, outer.residual))
+        residuals = new.point.aux.residual, outer.residual
+        offered, before = (vectors.dot(*[(outer.root_penalty * r,)] * 2) for r in residuals)
         # A residual that has not fallen raises ρ, so it must not be slow progress that holds it up.
-        least = jnp.minimum(self.packing.size // 2, jnp.maximum(outer.first_nit // 2, _MEMORY))
-        patient = (nit - outer.first_nit >= least) & (left <= _TAPER * total)
         fallen = (offered < before / 4) & (outer.rounds > 1)
-        enough = (decrease > 0) & (left <= _EARLY_SHARE * offered) & (fallen | patient)
-        return outer._replace(recent_decrease=recent, decrease=total), enough
+        least = jnp.minimum(self.packing.size // 2, jnp.maximum(first_nit // 2, _WINDOW))
+        patient = (nit - first_nit >= least) & (left <= _TAPER * total)
+        tapered = (decrease > 0) & (left <= _EARLY_SHARE * offered) & (fallen | patient)
+        return Progress(first_nit, total, recent), tapered
 
     def _excused(self, old: SolverState, new: SolverState) -> SolverState:
         """Tell the search of the rounding error in λr, which the size of f does not show."""
-        noise = jnp.sum(jnp.abs(new.point.aux.multipliers) * old.outer.noise)
+        noise = jnp.sum(jnp.abs(new.point.aux.multipliers) * old.outer.scales.noise)
         starts = old.phase < Phase.RESTART.value
         ceiling = new.noise.ceiling + jnp.where(starts, noise, 0)
         kept = (old.phase == Phase.WARM_START.value) & (old.outer.rounds > 1)
@@ -139,3 +123,7 @@ class Subproblem(Solve):
     def close(self, state: SolverState) -> SolverState:
         """As a callback sees it: the end of a round is not the end of the solve."""
         return super().close(state)._replace(status=first_of(otherwise=Status.RUNNING))
+
+
+def is_on_target(ftarget: Array | None, parts: Parts, ctol: Array) -> Any:
+    return False if ftarget is None else (parts.f <= ftarget) & jnp.all(parts.violation <= ctol)

@@ -17,7 +17,7 @@ from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import first_of
 from jaxcg.methods import Method
 from jaxcg.rules import preconditioners, settings
-from jaxcg.solver import drivers, implicit, multipliers
+from jaxcg.solver import drivers, implicit, rounds
 from jaxcg.solver.geometries import Box, FreeSpace, Geometry, Orthants
 from jaxcg.solver.iteration import Solve
 from jaxcg.solver.lagrangian import Constraints
@@ -127,7 +127,7 @@ class Program:
         cause = Cause.UNKNOWN if state.test is None else state.test.cause
         constrained = {}
         if state.outer is not None:
-            parts, cause = point.aux, multipliers.cause(state, cause)
+            parts, cause = point.aux, rounds.cause(state, cause)
             point = point._replace(f=parts.f, g=parts.g, aux=parts.aux)
             split = self.traces.constraints.split(parts.multipliers)
             constrained = dict(violation=jnp.max(parts.violation), multipliers=split)
@@ -261,8 +261,8 @@ class Program:
             require_search(method)
             eps = traces.constraints.eps
             limited = Constraints(bound["constraints"], *bound["limits"](), eps)
-            ctol = multipliers.default_ctol(eps) if inputs.ctol is None else inputs.ctol
-            outer = multipliers.Rounds(limited, real(ctol))
+            ctol = rounds.default_ctol(eps) if inputs.ctol is None else inputs.ctol
+            outer = rounds.Rounds(limited, real(ctol))
             checks += [limited.is_valid(), outer.ctol >= 0]
         valid = functools.reduce(jnp.logical_and, checks, geometry.is_valid())
         report = None if inputs.listener is None else Partial(self._tell, inputs.listener)
