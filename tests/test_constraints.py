@@ -261,7 +261,7 @@ def test_the_objective_stands_in_the_program_once():
             "keep_feasible",
         ),
         (dict(constraints=Constraint(jnp.sum, 0), ctol=-1), ValueError, "ctol"),
-        (dict(constraints=Constraint(jnp.sum, 0), method="ndcg"), ValueError, "with a search"),
+        (dict(constraints=Constraint(jnp.sum, 0), method="chen-chen"), ValueError, "with a search"),
     ],
 )
 def test_a_wrong_constraint_is_named(options, error, words):

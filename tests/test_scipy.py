@@ -91,8 +91,10 @@ def test_errors_and_warnings():
 
     with pytest.raises(Mine):
         solve(fun)
-    with pytest.raises(ValueError, match="no constraints"):
-        solve(constraints={"type": "eq", "fun": sum})
+    with pytest.raises(ValueError, match='"eq" or "ineq"'):
+        solve(constraints={"type": "equal", "fun": sum})
+    with pytest.raises(ValueError, match="lower <= upper"):
+        solve(constraints=optimize.NonlinearConstraint(sum, 1, 0))
     with pytest.raises(ValueError, match="pair for each"):
         solve(bounds=[(0, 1)] * 3)
     with pytest.raises(ValueError, match="Wolfe"):
@@ -227,3 +229,27 @@ def test_scipys_own_awkward_objectives():
 def test_a_bad_option_is_named(options, words):
     with pytest.raises(ValueError, match=words):
         solve(options=options)
+
+
+def test_constraints_in_each_of_scipys_forms_give_slsqps_answer():
+    fun = lambda x: x[0] * x[3] * x[:3].sum() + x[2]  # Hock and Schittkowski's (1981) problem 71
+    as_dicts = [
+        dict(type="ineq", fun=lambda x, least: x.prod() - least, args=(25,)),
+        dict(type="eq", fun=lambda x: x @ x - 40, jac=lambda x: 2 * x),
+    ]
+    as_objects = [
+        optimize.NonlinearConstraint(np.prod, 25, np.inf),
+        optimize.NonlinearConstraint(lambda x: x @ x, 40, 40, lambda x: 2 * x),
+    ]
+    problem = dict(fun=fun, x0=[1, 5, 5, 1], bounds=[(1, 5)] * 4)
+    theirs = optimize.minimize(**problem, constraints=as_dicts, method="SLSQP", tol=1e-12)
+    for constraints in as_dicts, as_objects:
+        seen = []
+        result = solve(**problem, constraints=constraints, callback=seen.append)
+        assert result.success and result.constr_violation <= 1e-8 and len(seen) == result.nit
+        assert result.fun == fun(result.x)
+        np.testing.assert_allclose(result.x, theirs.x, atol=1e-5)
+        np.testing.assert_allclose(np.ravel(result.v), [-0.55229366, 0.16146857], atol=1e-4)
+    apart = optimize.LinearConstraint([[1, 1, 0, 0], [1, 1, 0, 0]], [5, 0], [9, 4])
+    result = solve(**problem, constraints=apart)
+    assert result.status == jaxcg.Status.INFEASIBLE and np.isclose(result.constr_violation, 0.5)

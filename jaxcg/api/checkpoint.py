@@ -64,6 +64,7 @@ _SCALARS = {
     "root_penalty": "outer.root_penalty",
     "constraint_slopes": "outer.scales.slopes",
     "constraint_size": "outer.scales.size",
+    "constraint_level": "outer.scales.level",
     "constraint_noise": "outer.scales.noise",
     "last_residual": "outer.residual",
     "round_stage": "outer.stage",
@@ -102,7 +103,7 @@ _CONSTRAINED = _PLACES | {
     "lagrangian_jac": "point.g",
     "next_multipliers": "point.aux.multipliers",
     "residual": "point.aux.residual",
-    "violation": "point.aux.violation",
+    "excess": "point.aux.excess",
 }
 _FLATTENED = {*_VECTORS, "lagrangian_jac"}
 

@@ -16,12 +16,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcg import methods
-from jaxcg.api import options, scipy_options
+from jaxcg.api import options, scipy_constraints, scipy_options
 from jaxcg.api.differences import Differences
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
-from jaxcg.rules.steps.line import ACCEPTED
 from jaxcg.solver.geometries import Box, FreeSpace
 from jaxcg.solver.iteration import Solve
 from jaxcg.solver.objective import Objective
@@ -52,6 +51,7 @@ def scipy_method(
     maxcor: int | None = None,
     ftol: float | None = None,
     xrtol: float | None = None,
+    ctol: float | None = None,
     hess_inv0: Any = None,
     c1: float | None = None,
     c2: float | None = None,
@@ -68,12 +68,12 @@ def scipy_method(
     It takes the options of SciPy's CG, BFGS and L-BFGS-B, with CG's defaults (`gtol=1e-5`,
     `maxiter=200n`), and `options={"method": ...}` chooses the jaxcg method. `c1` and `c2` replace
     its search's δ and σ. `ftol` is L-BFGS-B's test on one iteration's relative decrease. With no
-    `jac`, the gradient comes from central differences. It computes in float64.
+    `jac`, the gradient comes from central differences. It computes in float64. `constraints`
+    are those of SLSQP or trust-constr, and `ctol` is the violation allowed.
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
-    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
-        raise ValueError('jaxcg takes bounds but no constraints. Use "SLSQP" or "trust-constr".')
+    constraints = scipy_constraints.read(constraints, args)
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
     if hess is not None or hessp is not None:
@@ -93,7 +93,7 @@ def scipy_method(
     maxiter = scipy_options.count("maxiter", maxiter, 0, 200 * x0.size)
     maxfev = None if maxfun is None else max(scipy_options.count("maxfun", maxfun, 0) // calls, 1)
     maxls = scipy_options.count("maxls", maxls, 1)
-    if bounds is not None:
+    if bounds is not None or constraints:
         require_search(method)
         x0 = np.clip(x0, *box)
     with jax.enable_x64(True):
@@ -123,10 +123,15 @@ def scipy_method(
 
     with scipy_options.mapper(workers) as mapper:
         host = _Host(fun, jac, args, differences, mapper)
-        point, nit, status, message = _drive(solve, x0, host, heard, tests, maxls)
+        iterate, more = functools.partial(_iterate, maxls=maxls), {}
+        if constraints:
+            rounds = scipy_constraints.Host(solve, host, constraints, x0, box, ctol)
+            point, nit, status, message, more = rounds.drive(iterate, heard, tests)
+        else:
+            point, nit, status, message = _drive(solve, x0, host, heard, tests, maxls)
     result = OptimizeResult(x=np.array(point.x[0]), fun=float(np.asarray(point.f)))
     result.update(jac=np.array(point.g[0]), nit=nit, nfev=host.nfev, njev=host.njev)
-    result.update(status=int(status), success=status == Status.CONVERGED, message=message)
+    result.update(status=int(status), success=status == Status.CONVERGED, message=message, **more)
     if return_all:
         result.update(allvecs=path)
     if disp or iprint >= 0:
@@ -147,18 +152,11 @@ def _drive(
     """The driver, with every evaluation made by the host."""
     state, nit, status = _init(solve, x0), 0, Status.RUNNING
     while status == Status.RUNNING:
-        probes = solve.method.step.needs.probe and np.asarray(state.phase) >= Phase.SEARCH
-        probed = host.value(_probe(solve, state)) if probes else np.float64(0)
-        state, x = _start(solve, state, probed)
-        while not np.asarray(state.search.done):
-            point = host.evaluate(x)
-            state, x = _tell(solve, state, point, np.int32(maxls))
-        before, state = state, _accept(solve, state, point)
-        status, met = Status(int(np.asarray(state.status))), tests.at(state.point)
+        searched, state = _iterate(solve, state, host, maxls)
+        status = Status(int(np.asarray(state.status)))
+        met = tests.at(state.point) or tests.on_step(searched, state)
         if np.asarray(state.counts.nit) > nit:
             nit += 1
-            if np.asarray(before.search.rule.verdict) == ACCEPTED:
-                met = met or tests.after(before.point, state.point)
             try:
                 heard(state.point, nit)
             except StopIteration:
@@ -168,6 +166,19 @@ def _drive(
     if status != Status.STOPPED:
         status = Status(int(np.asarray(_close(solve, state).status)))
     return state.point, nit, status, status.message
+
+
+def _iterate(
+    solve: Solve, state: SolverState, host: Any, maxls: int
+) -> tuple[SolverState, SolverState]:
+    """The state at the end of one search, and after its iteration."""
+    probes = solve.method.step.needs.probe and np.asarray(state.phase) >= Phase.SEARCH
+    probed = host.value(_probe(solve, state)) if probes else np.float64(0)
+    state, x = _start(solve, state, probed)
+    while not np.asarray(state.search.done):
+        point = host.evaluate(x)
+        state, x = _tell(solve, state, point, np.int32(maxls))
+    return state, _accept(solve, state, point)
 
 
 def _times(matrix: Array, x: Vector, v: Vector) -> Vector:

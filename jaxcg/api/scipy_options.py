@@ -14,7 +14,8 @@ from jaxcg.api import options
 from jaxcg.methods import Method
 from jaxcg.rules import preconditioners
 from jaxcg.rules.steps import wolfe
-from jaxcg.solver.state import MOST, Point
+from jaxcg.rules.steps.line import ACCEPTED
+from jaxcg.solver.state import MOST, Point, SolverState
 from jaxcg.tracing.variables import Bounds, Variables
 
 _C1, _C2 = 1e-4, 0.9  # BFGS's, for when the user's one constant rules out the method's other
@@ -118,8 +119,13 @@ class Tests:
             met = not free.size or np.linalg.norm(free, self.norm) <= self.gtol
         return "Converged." if met else None
 
-    def after(self, before: Point, point: Point) -> str | None:
-        """The tests of a step that its search accepted."""
+    def on_step(self, searched: SolverState, state: SolverState) -> str | None:
+        """The tests of an iteration, if it moved to a point that its search accepted."""
+        moved = np.asarray(state.counts.nit) > np.asarray(searched.counts.nit)
+        accepted = moved and np.asarray(searched.search.rule.verdict) == ACCEPTED
+        return self._after(searched.point, state.point) if accepted else None
+
+    def _after(self, before: Point, point: Point) -> str | None:
         f0, f = (float(np.asarray(at.f)) for at in (before, point))
         if self.ftol is not None and 0 <= f0 - f <= self.ftol * max(abs(f0), abs(f), 1):
             return "Converged: the relative decrease in f is at most ftol."

@@ -151,9 +151,9 @@ def _constrained_tangent(
 def _doubts(solve: Solve, state: SolverState, free: Any, binds: Array) -> tuple[Array, Array]:
     """The redundant constraints, and whether an inequality touches its limit with no force."""
     constraints, x, root = solve.outer.constraints, state.point.x, state.outer.root_penalty
-    _, slopes, _, noise = state.outer.scales
+    slopes, noise = state.outer.scales.slopes, state.outer.scales.noise
     rows = kkt.Jacobian(constraints.fun, x, free, jnp.where(binds, over_or(1, 1.0, slopes), 0))
-    weak = (constraints.gap(constraints.fun(x)) <= noise) & (constraints.lower < constraints.upper)
+    weak = (abs(state.point.aux.excess) <= noise) & (constraints.lower < constraints.upper)
     weak &= jnp.abs(state.point.aux.multipliers) <= root * noise * root
     return kkt.redundant(rows, lengths(x), constraints.eps), jnp.any(weak)
 

@@ -33,7 +33,11 @@ class Parts(NamedTuple):
     aux: Any
     multipliers: Array  # λ + ρr
     residual: Array
-    violation: Array  # of each constraint
+    excess: Array  # how far c is beyond its nearer limit, which is negative inside them
+
+    @property
+    def violation(self) -> Array:
+        return jnp.maximum(self.excess, 0)
 
 
 @jax.tree_util.register_dataclass
@@ -53,10 +57,6 @@ class Constraints:
 
     def binds(self, multipliers: Array) -> Array:
         return (multipliers != 0) | (self.lower == self.upper)
-
-    def gap(self, c: Array) -> Array:
-        """The distance to the nearer limit."""
-        return jnp.minimum(jnp.abs(c - self.lower), jnp.abs(c - self.upper))
 
     def slopes(
         self, x: Vector, lengths: Vector, geometry: Geometry, packing: Packing, wanted: Array
@@ -114,8 +114,8 @@ class Augmented:
             c, pull = jax.vjp(self.constraints.fun, x)
             term, multipliers, residual = self._terms(c)
             whole = vectors.add(vectors.scaled(self.weight, g), *pull(multipliers))
-        violation = jnp.abs(c - jnp.clip(c, self.constraints.lower, self.constraints.upper))
-        parts = Parts(f, g, aux, multipliers, residual, violation)
+        excess = jnp.maximum(c - self.constraints.upper, self.constraints.lower - c)
+        parts = Parts(f, g, aux, multipliers, residual, excess)
         return (self.weight * f + term).astype(f.dtype), whole, parts
 
     def _terms(self, c: Array) -> tuple[Array, Array, Array]:

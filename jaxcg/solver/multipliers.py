@@ -36,13 +36,15 @@ class Scales(NamedTuple):
 
     x: Vector
     slopes: Array  # the change in c when x moves by its own size
-    size: Array  # the largest slope or violation so far, which stands for the unit of c
+    level: Array  # that change and |c|, which stands for the unit of c
+    size: Array  # the largest slope or violation so far
     noise: Array  # the rounding error of c
 
     def measured(self, x: Vector, c: Array, slopes: Array, parts: Parts, eps: float) -> "Scales":
         known = jnp.where(vectors.largest(x)[0] > 0, slopes, 0)  # x = 0 has no size
         size = jnp.maximum(self.size, jnp.maximum(known, parts.violation))
-        return Scales(x, slopes, size, _ROUNDINGS * eps * (known + jnp.abs(c)))
+        level = known + jnp.abs(c)
+        return Scales(x, slopes, level, size, _ROUNDINGS * eps * level)
 
 
 class Progress(NamedTuple):
@@ -72,14 +74,14 @@ class OuterState(NamedTuple):
     def blank(cls, x: Vector, zeros: Array) -> "OuterState":
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), zeros.dtype)
         stage, progress = first_of(otherwise=Stage.OPENING), Progress(count, zero, zero)
-        scales = Scales(x, zeros, zeros, zeros)
+        scales = Scales(x, zeros, zeros, zeros, zeros)
         return cls(zeros, zeros, zeros, zeros, x, scales, stage, count, count, count, progress)
 
-    def opened(self, x: Vector, parts: Parts, force: Array, gap: Array) -> "OuterState":
+    def opened(self, x: Vector, parts: Parts, force: Array) -> "OuterState":
         """A first ρ, from the scales of f and c. Where they are in doubt it errs on the low side."""
         positive = lambda v, otherwise: jnp.where(v > 0, v, otherwise)
         force = positive(force, positive(jnp.abs(parts.f).astype(force.dtype), 1))
-        unit = in_range(positive(jnp.maximum(self.scales.slopes, gap), 1))
+        unit = in_range(positive(jnp.maximum(self.scales.slopes, jnp.abs(parts.excess)), 1))
         root = jnp.sqrt(_FIRST_PENALTY * force) / unit
         root *= _GROWTH ** (self.retries / 2).astype(root.dtype)  # not the same way again
         warm = (self.stage == Stage.OPENING.value) & (self.root_penalty > 0)
@@ -118,9 +120,10 @@ class OuterState(NamedTuple):
         slopes, multipliers = self.scales.slopes, parts.multipliers
         forces = force + jnp.sum(jnp.abs(multipliers) * slopes)
         most = jnp.sqrt(forces) * (_STIFF / constraints.eps) ** 0.5
-        excess = over_or(0, self.root_penalty * slopes, most)
-        stiff = constraints.binds(multipliers) & (force > 0) & (excess > 1)
-        root = self.root_penalty / jnp.where(stiff, excess * _GROWTH**0.5, 1)
+        times = over_or(0, self.root_penalty * slopes, most)
+        near = constraints.binds(multipliers) | (parts.excess >= -2 * self.scales.noise)
+        stiff = near & (force > 0) & (times > 1)
+        root = self.root_penalty / jnp.where(stiff, times * _GROWTH**0.5, 1)
         # What such a ρ has made of λ is rounding error too.
         new = self._replace(multipliers=jnp.where(stiff, 0, multipliers), root_penalty=root)
         return new._replace(residual=self.scales.size, idle_rounds=jnp.int32(0))

@@ -172,10 +172,10 @@ class Result:
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message is read on the host. Inside jit or vmap, use status.")
         if np.ndim(self.status) == 0:
-            return _message(int(self.status), int(self._detail.cause))
+            return message(int(self.status), int(self._detail.cause))
         pairs = np.stack(np.broadcast_arrays(self.status, self._detail.cause), -1).reshape(-1, 2)
         kinds = zip(*np.unique(pairs, axis=0, return_counts=True), strict=True)
-        return "\n".join(f"{count} lanes: {_message(*pair)}" for pair, count in kinds)
+        return "\n".join(f"{count} lanes: {message(*pair)}" for pair, count in kinds)
 
     @property
     def memory(self) -> int | str:
@@ -259,7 +259,7 @@ class Result:
         return rows
 
 
-def _message(status: int, cause: int) -> str:
+def message(status: int, cause: int) -> str:
     if (status, cause) == (Status.CONVERGED, Cause.NOISE):
         return "Converged, although f shows noise far above its rounding error."
     return _CAUSES[Cause(cause)] if status == Status.PRECISION_LIMIT else Status(status).message

@@ -15,17 +15,17 @@ from jax import Array, lax
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import first_of
 from jaxcg.linalg.vectors import Vector
-from jaxcg.solver import drivers, lagrangian
+from jaxcg.solver import drivers, lagrangian, stopping
 from jaxcg.solver.iteration import Solve
 from jaxcg.solver.lagrangian import Augmented, Constraints, Parts
 from jaxcg.solver.multipliers import OuterState, Progress, Scales, Stage
 from jaxcg.solver.result import Cause, Status
 from jaxcg.solver.state import Phase, SolverState
-from jaxcg.solver.stopping import StallDetector
 from jaxcg.solver.subproblem import EARLY, Goal, Subproblem, is_on_target
 
 _IDLE_ROUNDS = 4  # so many in a row have raised ρ by 1e7, so ρ is not what is missing
 _FAR = 0.1  # of a constraint's slope: a record violation of this size has gone astray
+_WAY_OFF = 1e3  # times the record: a tenfold ρ would not be enough
 _RETRIES = 8  # a retry may lower ρ by 1e4, so together they span float32's range
 _MOST_ROUNDS = 200  # a start needs at most 20, which leaves room for every retry
 _NEAR_ROUNDING = 30  # a violation within so many roundings shows no lack of a feasible point
@@ -69,7 +69,7 @@ class Rounds:
             due = drivers.is_due(state, limit(state))
             state = drivers.run(self.subproblem(solve, state.outer), state, limit(state))
             over = due & (state.status != Status.RUNNING.value)
-            return xla.select(over, self._next(solve, state, over), state)
+            return xla.select(over, self.after_round(solve, state, over), state)
 
         return lax.while_loop(lambda s: xla.any_lane(drivers.is_due(s, limit(s))), one_round, state)
 
@@ -77,20 +77,26 @@ class Rounds:
         weight = (outer.stage < Stage.RESTORING.value).astype(self.ctol.dtype)
         terms = outer.multipliers, outer.root_penalty, self._margin(outer.scales), weight
         augmented = Augmented(solve.objective, self.constraints, *terms)
-        return Subproblem.of(solve, augmented, self._goal(outer.scales))
+        return Subproblem.of(solve, augmented, self._goal(outer))
 
     def _margin(self, scales: Scales) -> Array:
         """Where ctol is finer than rounding, an inequality can still be met, from the inside."""
         room = (self.constraints.upper - self.constraints.lower) / 2
         return jnp.clip(scales.noise - self.ctol, 0, room)
 
-    def _goal(self, scales: Scales) -> Goal:
+    def _goal(self, outer: OuterState) -> Goal:
         """ctol alone would let a constraint in a small unit go unheeded."""
-        share = jnp.clip(self.ctol, default_ctol(self.constraints.eps), _LOOSEST)
-        residual = jnp.maximum(jnp.minimum(self.ctol, share * scales.size), scales.noise)
-        return Goal(self.ctol, residual)
+        scales, eps = outer.scales, self.constraints.eps
+        share = jnp.clip(self.ctol, default_ctol(eps), _LOOSEST)
+        unit = jnp.maximum(scales.level, eps * scales.size)  # the level vanishes if x does
+        noise = jnp.where(outer.stage == Stage.LAST.value, self._most_noise(scales), scales.noise)
+        return Goal(self.ctol, jnp.maximum(jnp.minimum(self.ctol, share * unit), noise))
 
-    def _next(self, solve: Solve, state: SolverState, wanted: Array) -> SolverState:
+    def _most_noise(self, scales: Scales) -> Array:
+        """The terms of c may be much larger than its value and its slope show."""
+        return _NEAR_ROUNDING * jnp.maximum(scales.noise, self.constraints.eps * scales.size)
+
+    def after_round(self, solve: Solve, state: SolverState, wanted: Array) -> SolverState:
         """The state that ends the solve, or begins the next round."""
         old, x, parts, ended = (
             state.outer,
@@ -101,16 +107,18 @@ class Rounds:
         opening, restoring = old.stage == Stage.OPENING.value, old.stage >= Stage.RESTORING.value
         usual, may_retry = ~opening & ~restoring, old.retries < _RETRIES
         paused = jnp.any(ended == jnp.array(_ENDS_OF_A_ROUND, jnp.int32))
-        scales, force, gap = self._survey(solve, state, wanted)
-        outer, goal = old._replace(scales=scales), self._goal(scales)
+        scales, force = self._survey(solve, state, wanted)
+        outer = old._replace(scales=scales)
+        goal, rounded = self._goal(outer), jnp.all(parts.violation <= self._most_noise(scales))
         met = goal.is_met(parts) & jnp.all(self._margin(old.scales) <= 2 * scales.noise)
-        rounded = jnp.all(parts.violation <= jnp.maximum(_NEAR_ROUNDING * scales.noise, self.ctol))
 
         # Too weak a penalty lets f fall away from the constraints, and too stiff a one hides f.
-        record = jnp.maximum(jnp.maximum(old.scales.size, abs(old.residual)), _FAR * scales.slopes)
-        gone = ended == Status.UNBOUNDED.value
-        gone &= ~jnp.all(parts.violation <= _LOOSEST * scales.slopes) & may_retry
-        astray = gone | (usual & may_retry & paused & jnp.any(parts.violation > record))
+        known = jnp.maximum(old.scales.size, abs(old.residual))
+        record = jnp.maximum(known, _FAR * scales.slopes)
+        gone = paused & ~met & stopping.is_far(*vectors.largest(x), parts.f, state.start_size)
+        gone = (gone & usual) | (ended == Status.UNBOUNDED.value)
+        astray = gone & ~jnp.all(parts.violation <= _LOOSEST * scales.slopes)
+        astray = may_retry & (astray | (usual & paused & jnp.any(parts.violation > record)))
         relaxed = outer.relaxed(self.constraints, parts, force)
         stiff = usual & may_retry & met & jnp.any(relaxed.root_penalty < old.root_penalty)
         restored = restoring & may_retry & met
@@ -120,13 +128,14 @@ class Rounds:
         new = new._replace(stage=first_of((stuck, Stage.LAST), otherwise=new.stage))
         new = xla.select(restoring | (stuck & ~rounded), outer.restoring(parts), new)
         new = xla.select(stiff, relaxed, new)
-        new = xla.select(opening | restored, outer.opened(x, parts, force, gap), new)
-        new = xla.select(astray, old.stiffened(gone), new)
+        new = xla.select(opening | restored, outer.opened(x, parts, force), new)
+        new = xla.select(astray, old.stiffened(gone | jnp.any(parts.violation > _WAY_OFF * known)), new)
         new = new._replace(rounds=old.rounds + 1, retries=old.retries + (stiff | astray | restored))
 
         least = old.stage == Stage.LEAST.value
         given_up = (least & ~restored) | (old.stage == Stage.LAST.value)
         status = first_of(
+            (gone & ~astray, Status.UNBOUNDED),
             (~paused & ~astray, ended),
             (is_on_target(solve.criteria.ftarget, parts, self.ctol), Status.CONVERGED),
             (usual & met & ~stiff & (ended != EARLY), ended),
@@ -144,8 +153,8 @@ class Rounds:
 
     def _survey(
         self, solve: Solve, state: SolverState, wanted: Array
-    ) -> tuple[Scales, Array, Array]:
-        """The scales of c and of f, and how far each constraint is from its nearer limit."""
+    ) -> tuple[Scales, Array]:
+        """The scales of c and of f."""
         old, x, parts, limits = state.outer.scales, state.point.x, state.point.aux, self.constraints
         lengths = lagrangian.lengths(x)
         [moved] = vectors.largest(vectors.each(lambda x, x0, d: (x - x0) / d, x, old.x, lengths))
@@ -153,7 +162,7 @@ class Rounds:
         c, slopes = limits.slopes(x, lengths, solve.geometry, solve.packing, wanted)
         scales = xla.select(wanted, old.measured(x, c, slopes, parts, limits.eps), old)
         g = solve.geometry.tilted(state.point._replace(g=parts.g), parts.g)
-        return scales, vectors.norm(vectors.multiply(lengths, g)), limits.gap(c)
+        return scales, vectors.norm(vectors.multiply(lengths, g))
 
 
 def _begun(
@@ -164,7 +173,7 @@ def _begun(
     return state._replace(
         phase=first_of((forget, Phase.START), otherwise=Phase.WARM_START),
         point=state.point._replace(x=x),
-        stall=StallDetector.blank(f, solve.packing.dtype),
+        stall=stopping.StallDetector.blank(f, solve.packing.dtype),
         test=solve.test and solve.test.init(x, f)._replace(probe=state.test.probe),
         outer=outer._replace(progress=Progress(state.counts.nit, zero, zero)),
     )

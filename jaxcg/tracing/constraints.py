@@ -156,11 +156,15 @@ def _value(constraint: Constraint, output: Any, index: int) -> Array:
             f"Constraint {index} must return real floats, but it returned {value.dtype}. Return "
             "the quantity itself, and give its limits as lower= and upper=."
         )
+    check_shape(constraint, value.shape, index)
+    return value
+
+
+def check_shape(constraint: Any, shape: tuple[int, ...], index: int) -> None:
     for limit in (constraint.lower, constraint.upper):
-        sizes = zip(np.shape(limit)[::-1], value.shape[::-1], strict=False)
-        if np.ndim(limit) > value.ndim or any(own not in (1, size) for own, size in sizes):
+        sizes = zip(np.shape(limit)[::-1], shape[::-1], strict=False)
+        if np.ndim(limit) > len(shape) or any(own not in (1, size) for own, size in sizes):
             raise ValueError(
-                f"Constraint {index} returns shape {value.shape}, but has a limit of shape "
+                f"Constraint {index} returns shape {shape}, but has a limit of shape "
                 f"{np.shape(limit)}. A limit must be a scalar or have the same shape."
             )
-    return value

@@ -1,0 +1,200 @@
+"""SciPy's constraints for `scipy_method`: the same rounds, with the host evaluating everything.
+
+The compiled stages see f and c as their linear models at the last point, so J is held dense.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxcg.api import options
+from jaxcg.linalg.vectors import Vector
+from jaxcg.solver import rounds
+from jaxcg.solver.iteration import Solve
+from jaxcg.solver.lagrangian import Constraints
+from jaxcg.solver.multipliers import Stage
+from jaxcg.solver.result import Status, message
+from jaxcg.solver.state import Point, SolverState
+from jaxcg.tracing.constraints import Constraint, check_limits, check_shape, refuse_keep_feasible
+
+_EPS = float(np.finfo(float).eps)
+_STEP = _EPS ** (1 / 3)  # balances a central difference's two errors
+
+
+class _Given(NamedTuple):
+    """One constraint on NumPy arrays. With no `jac`, differences serve."""
+
+    fun: Callable[[np.ndarray], Any]
+    jac: Callable[[np.ndarray], Any] | None
+    lower: Any
+    upper: Any
+
+    def value(self, x: np.ndarray) -> np.ndarray:
+        return np.array(self.fun(x.copy()), float, ndmin=1)
+
+    def jacobian(self, x: np.ndarray, rows: int, box: Any) -> np.ndarray:
+        if self.jac is not None:
+            matrix = self.jac(x.copy())
+            matrix = np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix, float)
+            if matrix.size != rows * x.size:
+                raise ValueError(
+                    f"A constraint's jac must have shape {rows, x.size}, not {matrix.shape}."
+                )
+            return matrix.reshape(rows, x.size)
+        steps, matrix = _STEP * np.maximum(np.abs(x), 1), np.zeros((rows, x.size))
+        low, high = np.clip(x - steps, *box), np.clip(x + steps, *box)
+        for j in np.flatnonzero(low < high):
+            a, b = (self.value(np.where(np.arange(x.size) == j, end, x)) for end in (low, high))
+            matrix[:, j] = (b - a).ravel() / (high[j] - low[j])
+        return matrix
+
+
+def read(constraints: Any, args: tuple[Any, ...]) -> list[_Given]:
+    if not isinstance(constraints, list | tuple):
+        constraints = [] if constraints is None else [constraints]
+    return [_read(given, args) for given in constraints]
+
+
+def _read(given: Any, args: tuple[Any, ...]) -> _Given:
+    bind = lambda f, args: (lambda x: f(x, *args)) if callable(f) else None
+    refuse_keep_feasible(given)
+    if isinstance(given, dict):
+        upper = {"eq": 0, "ineq": np.inf}.get(str(given.get("type")).lower())
+        if upper is None:
+            raise ValueError(f'A constraint\'s "type" must be "eq" or "ineq": {given!r}')
+        fun, jac = (bind(given.get(key), given.get("args", ())) for key in ("fun", "jac"))
+        limits = 0, upper
+    elif isinstance(given, Constraint):
+        fun, jac, limits = bind(given.fun, args), None, (given.lower, given.upper)
+    elif hasattr(given, "A"):
+        fun, jac, limits = lambda x: given.A @ x, lambda _: given.A, (given.lb, given.ub)
+    else:
+        fun, jac = (bind(getattr(given, key, None), ()) for key in ("fun", "jac"))
+        limits = getattr(given, "lb", None), getattr(given, "ub", None)
+    if fun is None:
+        raise TypeError(
+            'A constraint must be a dict with a "type" and a function "fun", a LinearConstraint or '
+            f"a NonlinearConstraint, not {given!r}."
+        )
+    return _Given(fun, jac, *check_limits(*limits))
+
+
+class Host:
+    """Stands in for the objective's `host`, and evaluates the round's augmented Lagrangian."""
+
+    def __init__(
+        self, solve: Solve, host: Any, given: list[_Given], x0: np.ndarray, box: Any, ctol: Any
+    ) -> None:
+        self._host, self._given, self._box = host, given, box
+        self._shapes = [c.value(x0).shape for c in given]
+        for index, (c, shape) in enumerate(zip(given, self._shapes, strict=True)):
+            check_shape(c, shape, index)
+        pairs = list(zip(given, self._shapes, strict=True))
+        limits = [_joined(np.broadcast_to(c[side], s) for c, s in pairs) for side in (2, 3)]
+        ctol = options.tolerance("ctol", rounds.default_ctol(_EPS) if ctol is None else ctol)
+        self._modelled = functools.partial(_modelled, solve, *limits, np.float64(ctol))
+        m = limits[0].size
+        self._solve = self._modelled(x0, np.float64(0), x0, np.zeros(m), np.zeros((m, x0.size)))
+        self._state = _staged(_init, self._solve, x0)
+
+    def value(self, x: Any) -> Array:
+        x, jacobian = np.asarray(x), self._solve.outer.constraints.fun.args[-1]
+        solve = self._modelled(x, self._host.value(x), x, _joined(self._values(x)), jacobian)
+        return _staged(_evaluate, solve, self._state.outer, x).f
+
+    def evaluate(self, x: Any) -> Point:
+        x, (_, f, (g,), _) = np.asarray(x), self._host.evaluate(x)
+        values = self._values(x)
+        blocks = [c.jacobian(x, v.size, self._box) for c, v in zip(self._given, values, strict=True)]
+        self._solve = self._modelled(x, f, g, _joined(values), np.concatenate(blocks))
+        return _staged(_evaluate, self._solve, self._state.outer, x)
+
+    def drive(self, iterate: Any, heard: Any, tests: Any) -> tuple[Point, int, Status, str, Any]:
+        """As the driver without constraints, and then the result's further fields."""
+        nit, status, words = 0, Status.RUNNING, None
+        while status == Status.RUNNING:
+            before, inner = self._state, _staged(_subproblem, self._solve, self._state.outer)
+            searched, state = iterate(inner, before, self)
+            parts = jax.device_get(state.point.aux)
+            point, met = state.point._replace(f=parts.f, g=parts.g), _staged(_is_met, inner, state)
+            moved = int(state.counts.nit) > nit
+            words = met and (tests.at(state.point) or tests.on_step(searched, state)) or None
+            if int(state.status) != Status.RUNNING:
+                state = _staged(_next, self._solve, state)
+            self._state, status = state, Status(int(state.status))
+            status = Status.CONVERGED if words else status
+            if moved:
+                nit += 1
+                try:
+                    heard(point, nit)
+                except StopIteration:
+                    status = status if status == Status.CONVERGED else Status.STOPPED
+        ends = np.cumsum([np.prod(shape) for shape in self._shapes])[:-1]
+        pieces = zip(np.split(np.array(parts.multipliers), ends), self._shapes, strict=True)
+        more = dict(v=[v.reshape(s) for v, s in pieces], constr_violation=parts.violation.max())
+        return point, nit, status, words or message(status, int(rounds.cause(state, 0))), more
+
+    def _values(self, x: np.ndarray) -> list[np.ndarray]:
+        return [c.value(x) for c in self._given]
+
+
+def _joined(arrays: Any) -> np.ndarray:
+    return np.concatenate([*map(np.ravel, arrays)], dtype=float)
+
+
+def _modelled(solve: Solve, lower: Any, upper: Any, ctol: Any, x: Any, *values: Any) -> Solve:
+    """The solve with f and c as their linear models at x."""
+    f, g, c, jacobian = values
+    objective = dataclasses.replace(solve.objective, both=Partial(_constant, f, g))
+    constraints = Constraints(Partial(_linear, x, c, jacobian), lower, upper, _EPS)
+    return dataclasses.replace(solve, objective=objective, outer=rounds.Rounds(constraints, ctol))
+
+
+def _constant(f: Array, g: Array, x: Vector) -> tuple[Array, Vector, None]:
+    return f, (g,), None
+
+
+def _linear(origin: Array, c: Array, jacobian: Array, x: Vector) -> Array:
+    return c + jacobian @ (x[0] - origin)
+
+
+def _staged(stage: Callable[..., Any], *arguments: Any) -> Any:
+    """64-bit mode is on only while a stage runs, so the user's code never sees it."""
+    with jax.enable_x64(True):
+        return stage(*arguments)
+
+
+@jax.jit
+def _init(solve: Solve, x0: Array) -> SolverState:
+    return solve.outer.init(solve, (x0,), (jax.ShapeDtypeStruct((), x0.dtype), None))
+
+
+@jax.jit
+def _subproblem(solve: Solve, outer: Any) -> Solve:
+    """For the stages that evaluate nothing, and so need no copy of J."""
+    inner = solve.outer.subproblem(solve, outer)
+    objective = dataclasses.replace(inner.objective, both=None)
+    whole = dataclasses.replace(solve, objective=objective, outer=None)
+    return dataclasses.replace(inner, objective=objective, whole=whole)
+
+
+@jax.jit
+def _evaluate(solve: Solve, outer: Any, x: Array) -> Point:
+    return solve.outer.subproblem(solve, outer).evaluate((x,))
+
+
+@jax.jit
+def _is_met(inner: Any, state: SolverState) -> Array:
+    return inner.goal.is_met(state.point.aux) & (state.outer.stage == Stage.USUAL.value)
+
+
+@jax.jit
+def _next(solve: Solve, state: SolverState) -> SolverState:
+    return solve.outer.after_round(solve, state, jnp.asarray(True))
