@@ -70,6 +70,8 @@ _SCALARS = {
     "round_stage": "outer.stage",
     "rounds": "outer.rounds",
     "idle_rounds": "outer.idle_rounds",
+    "relaxations": "outer.relaxations",
+    "first_force": "outer.first_force",
     "retries": "outer.retries",
     "round_first_nit": "outer.progress.first_nit",
     "round_decrease": "outer.progress.decrease",

@@ -101,17 +101,20 @@ def _constrained_tangent(
     point, parts, constraints = state.point, state.point.aux, solve.outer.constraints
     free, (along, held_dot) = solve.geometry.free(point), _tangents(solve, solve_dot, point)
     fixed, end = lax.stop_gradient((solve, state))
-    binds, root = constraints.binds(parts.multipliers), end.outer.root_penalty
+    weak, root = _weak(constraints, end), end.outer.root_penalty
+    binds, determined = constraints.binds(parts.multipliers) | weak, converged & ~jnp.any(weak)
     rows = kkt.Jacobian(constraints.fun, point.x, free, jnp.where(binds, root, 0))
-    redundant, weak = _doubts(fixed, end, free, binds)
+    redundant = _redundant(fixed.outer.constraints, end, free, binds)
 
     def gradient(objective: Objective, constraints: Constraints, x: Vector) -> Vector:
         pull = jax.vjp(constraints.fun, x)[1]
         return vectors.add(objective.evaluate(x).g, *pull(parts.multipliers))
 
     def gap(_: Any, __: Any, constraints: Constraints, x: Vector) -> Array:
-        limit = jnp.where(parts.multipliers > 0, constraints.upper, constraints.lower)
-        return jnp.where(binds, constraints.fun(x) - limit, 0)
+        c = constraints.fun(x)
+        over, under = c - constraints.upper, c - constraints.lower
+        above = jnp.where(weak, abs(over) < abs(under), parts.multipliers > 0)
+        return jnp.where(binds, jnp.where(above, over, under), 0)
 
     # Redundant constraints may part when they move, and their multipliers are not unique.
     gap_dot = _only_if(~redundant, along(gap, held_dot))
@@ -137,9 +140,8 @@ def _constrained_tangent(
         u, v = kkt.solve(at, still, vectors.masked(free, b), jnp.where(binds, e, 0))
         return u if free is None else vectors.each(jnp.where, free, u, b), jnp.where(binds, v, e)
 
-    shift, v = lax.custom_linear_solve(
-        matrix, _only_if(converged & ~weak, push), invert, symmetric=True
-    )
+    solution = lax.custom_linear_solve(matrix, _only_if(determined, push), invert, symmetric=True)
+    shift, v = _only_if(determined, solution)
     x_dot = vectors.subtract(_only_if(converged, held_dot) if free else held_dot, shift)
     _, _, g_dot, aux_dot = along(lambda objective, _, __, x: objective.evaluate(x), x_dot)
     multipliers_dot = _only_if(~redundant, jnp.where(binds, -root * v, 0))
@@ -148,14 +150,16 @@ def _constrained_tangent(
     return zeros._replace(x=x_dot, aux=zeros.aux._replace(**dots))
 
 
-def _doubts(solve: Solve, state: SolverState, free: Any, binds: Array) -> tuple[Array, Array]:
-    """The redundant constraints, and whether an inequality touches its limit with no force."""
-    constraints, x, root = solve.outer.constraints, state.point.x, state.outer.root_penalty
-    slopes, noise = state.outer.scales.slopes, state.outer.scales.noise
-    rows = kkt.Jacobian(constraints.fun, x, free, jnp.where(binds, over_or(1, 1.0, slopes), 0))
-    weak = (abs(state.point.aux.excess) <= noise) & (constraints.lower < constraints.upper)
-    weak &= jnp.abs(state.point.aux.multipliers) <= root * noise * root
-    return kkt.redundant(rows, lengths(x), constraints.eps), jnp.any(weak)
+def _weak(constraints: Constraints, state: SolverState) -> Array:
+    """The inequalities that touch a limit with no force, where x has only one-sided derivatives."""
+    parts, root, noise = state.point.aux, state.outer.root_penalty, state.outer.scales.noise
+    touches = (abs(parts.excess) <= noise) & (constraints.lower < constraints.upper)
+    return touches & (abs(parts.multipliers) <= root * noise * root)
+
+
+def _redundant(constraints: Constraints, state: SolverState, free: Any, binds: Array) -> Array:
+    x, weights = state.point.x, jnp.where(binds, over_or(1, 1.0, state.outer.scales.slopes), 0)
+    return kkt.redundant(kkt.Jacobian(constraints.fun, x, free, weights), lengths(x), constraints.eps)
 
 
 def _held(free: Vector) -> Vector:

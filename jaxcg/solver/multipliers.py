@@ -67,7 +67,9 @@ class OuterState(NamedTuple):
     stage: Array
     rounds: Array
     idle_rounds: Array  # in a row
-    retries: Array
+    retries: Array  # for want of a stiffer ρ
+    relaxations: Array
+    first_force: Array
     progress: Progress
 
     @classmethod
@@ -75,7 +77,7 @@ class OuterState(NamedTuple):
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), zeros.dtype)
         stage, progress = first_of(otherwise=Stage.OPENING), Progress(count, zero, zero)
         scales = Scales(x, zeros, zeros, zeros, zeros)
-        return cls(zeros, zeros, zeros, zeros, x, scales, stage, count, count, count, progress)
+        return cls(zeros, zeros, zeros, zeros, x, scales, stage, *[count] * 4, zero, progress)
 
     def opened(self, x: Vector, parts: Parts, force: Array) -> "OuterState":
         """A first ρ, from the scales of f and c. Where they are in doubt it errs on the low side."""
@@ -87,6 +89,7 @@ class OuterState(NamedTuple):
         warm = (self.stage == Stage.OPENING.value) & (self.root_penalty > 0)
         new = self._replace(root_penalty=jnp.where(warm, self.root_penalty, root), anchor=x)
         usual = first_of(otherwise=Stage.USUAL)
+        new = new._replace(first_force=force)
         return new._replace(residual=unit, stage=usual, idle_rounds=jnp.int32(0))
 
     def updated(self, x: Vector, parts: Parts, tolerance: Array) -> "OuterState":
@@ -126,6 +129,7 @@ class OuterState(NamedTuple):
         root = self.root_penalty / jnp.where(stiff, times * _GROWTH**0.5, 1)
         # What such a ρ has made of λ is rounding error too.
         new = self._replace(multipliers=jnp.where(stiff, 0, multipliers), root_penalty=root)
+        new = new._replace(relaxations=self.relaxations + 1)
         return new._replace(residual=self.scales.size, idle_rounds=jnp.int32(0))
 
     def restoring(self, parts: Parts) -> "OuterState":

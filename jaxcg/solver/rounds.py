@@ -26,7 +26,7 @@ from jaxcg.solver.subproblem import EARLY, Goal, Subproblem, is_on_target
 _IDLE_ROUNDS = 4  # so many in a row have raised ρ by 1e7, so ρ is not what is missing
 _FAR = 0.1  # of a constraint's slope: a record violation of this size has gone astray
 _WAY_OFF = 1e3  # times the record: a tenfold ρ would not be enough
-_RETRIES = 8  # a retry may lower ρ by 1e4, so together they span float32's range
+_RETRIES = 8  # of each kind: one changes ρ by up to 1e2 or 1e4, and units may be 1e16 apart
 _MOST_ROUNDS = 200  # a start needs at most 20, which leaves room for every retry
 _NEAR_ROUNDING = 30  # a violation within so many roundings shows no lack of a feasible point
 _LOOSEST = 1e-3  # whatever ctol allows, a constraint is met to this share of its size
@@ -89,12 +89,15 @@ class Rounds:
         scales, eps = outer.scales, self.constraints.eps
         share = jnp.clip(self.ctol, default_ctol(eps), _LOOSEST)
         unit = jnp.maximum(scales.level, eps * scales.size)  # the level vanishes if x does
+        for limit in self.constraints.lower, self.constraints.upper:
+            unit = jnp.minimum(unit, jnp.where(limit == 0, jnp.inf, jnp.abs(limit)))
         noise = jnp.where(outer.stage == Stage.LAST.value, self._most_noise(scales), scales.noise)
         return Goal(self.ctol, jnp.maximum(jnp.minimum(self.ctol, share * unit), noise))
 
     def _most_noise(self, scales: Scales) -> Array:
         """The terms of c may be much larger than its value and its slope show."""
-        return _NEAR_ROUNDING * jnp.maximum(scales.noise, self.constraints.eps * scales.size)
+        hidden = jnp.minimum(_NEAR_ROUNDING * self.constraints.eps * scales.size, self.ctol)
+        return jnp.maximum(_NEAR_ROUNDING * scales.noise, hidden)
 
     def after_round(self, solve: Solve, state: SolverState, wanted: Array) -> SolverState:
         """The state that ends the solve, or begins the next round."""
@@ -120,7 +123,10 @@ class Rounds:
         astray = gone & ~jnp.all(parts.violation <= _LOOSEST * scales.slopes)
         astray = may_retry & (astray | (usual & paused & jnp.any(parts.violation > record)))
         relaxed = outer.relaxed(self.constraints, parts, force)
-        stiff = usual & may_retry & met & jnp.any(relaxed.root_penalty < old.root_penalty)
+        stiff = usual & met & jnp.any(relaxed.root_penalty < old.root_penalty)
+        # Beside a gradient that vanishes, every ρ is stiff.
+        spent = old.relaxations >= _RETRIES
+        stiff &= ~spent | (force > self.constraints.eps * old.first_force)
         restored = restoring & may_retry & met
 
         new = outer.updated(x, parts, goal.residual)
@@ -130,10 +136,10 @@ class Rounds:
         new = xla.select(stiff, relaxed, new)
         new = xla.select(opening | restored, outer.opened(x, parts, force), new)
         new = xla.select(astray, old.stiffened(gone | jnp.any(parts.violation > _WAY_OFF * known)), new)
-        new = new._replace(rounds=old.rounds + 1, retries=old.retries + (stiff | astray | restored))
+        new = new._replace(rounds=old.rounds + 1, retries=old.retries + (astray | restored))
 
         least = old.stage == Stage.LEAST.value
-        given_up = (least & ~restored) | (old.stage == Stage.LAST.value)
+        given_up = (least & ~restored) | (stiff & spent) | (old.stage == Stage.LAST.value)
         status = first_of(
             (gone & ~astray, Status.UNBOUNDED),
             (~paused & ~astray, ended),
