@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.linalg import xla
+from jaxcg.linalg import varying, xla
 
 T = TypeVar("T")
 
@@ -18,8 +18,8 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T, 
 
     The carry has the scalars in both forms, and XLA drops the one that nothing reads.
     """
-    if xla.is_for_one_cpu() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return lax.while_loop(lambda carry: xla.any_lane(goes_on(carry)), body, start)
+    if xla.is_for_one_cpu() or varying.axes(start) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return varying.while_loop(lambda carry: xla.any_lane(goes_on(carry)), body, start)
     leaves, tree = jax.tree.flatten(start)
     groups: dict[Any, list[int]] = {}
     for index, leaf in enumerate(map(jax.typeof, leaves)):

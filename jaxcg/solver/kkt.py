@@ -10,9 +10,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg.linalg import vectors
+from jaxcg.linalg import varying, vectors
 from jaxcg.linalg.scalars import over_or, power_of_two
 from jaxcg.linalg.symmetric import LinearCG
 from jaxcg.linalg.vectors import Vector
@@ -60,7 +60,7 @@ def redundant(rows: Jacobian, lengths: Vector, eps: float) -> Array:
         return count + 1, r - jnp.where(done, 0, over_or(0, s_s, jnp.sum(q * q))) * q, p, s_s, done
 
     carry = jnp.int32(0), start, vectors.filled(lengths, 0), jnp.zeros((), start.dtype), False
-    _, r, *_ = lax.while_loop(lambda c: ~c[4] & (c[0] < _most(start)), iterate, carry)
+    _, r, *_ = varying.while_loop(lambda c: ~c[4] & (c[0] < _most(start)), iterate, carry)
     return jnp.abs(r) > 4 * eps**0.5
 
 
@@ -91,7 +91,7 @@ def solve(at: Curvature, rows: Jacobian, b: Vector, e: Array) -> tuple[Vector, A
 
     zeros, zero = (jnp.zeros_like(e),), jnp.zeros((), e.dtype)
     carry = jnp.int32(0), vectors.filled(b, 0), LinearCG(zeros, zeros, zeros, zero), zero, False
-    _, u, cg, unit, _ = lax.while_loop(lambda c: ~c[4] & (c[0] < _most(e)), iterate, carry)
+    _, u, cg, unit, _ = varying.while_loop(lambda c: ~c[4] & (c[0] < _most(e)), iterate, carry)
     sound = (vectors.norm(cg.r) <= at.eps**_CONSISTENT) & jnp.isfinite(*vectors.largest(u))
     return jax.tree.map(lambda a: jnp.where(sound, a, jnp.nan), (u, unit * cg.u[0]))
 

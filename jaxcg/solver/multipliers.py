@@ -96,7 +96,7 @@ class OuterState(NamedTuple):
         """The next λ and, if r has not fallen enough, a larger ρ for the constraints still unmet."""
         r, root = parts.residual, self.root_penalty
         unit, unmet = in_range(jnp.maximum(self.scales.size, abs(r))), abs(r) > tolerance
-        fall = over_or(1, *vectors.largest((r / unit,), (self.residual / unit,)))
+        fall = xla.once(over_or(1, *vectors.largest((r / unit,), (self.residual / unit,))))
         idle, raised = (fall > _NO_FALL) | ~jnp.any(unmet), (fall > _WANTED_FALL) & unmet
         growth = jnp.where(idle & (self.idle_rounds > 0), _GROWTH, _GROWTH**0.5).astype(r.dtype)
         # The dual's gradient is r, so two rounds give a step after Barzilai and Borwein (1988).

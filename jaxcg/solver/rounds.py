@@ -10,9 +10,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg.linalg import vectors, xla
+from jaxcg.linalg import varying, vectors, xla
 from jaxcg.linalg.scalars import first_of
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver import drivers, lagrangian, stopping
@@ -71,7 +71,7 @@ class Rounds:
             over = due & (state.status != Status.RUNNING.value)
             return xla.select(over, self.after_round(solve, state, over), state)
 
-        return lax.while_loop(lambda s: xla.any_lane(drivers.is_due(s, limit(s))), one_round, state)
+        return varying.while_loop(lambda s: xla.any_lane(drivers.is_due(s, limit(s))), one_round, state)
 
     def subproblem(self, solve: Solve, outer: OuterState) -> Subproblem:
         weight = (outer.stage < Stage.RESTORING.value).astype(self.ctol.dtype)
@@ -114,6 +114,7 @@ class Rounds:
         outer = old._replace(scales=scales)
         goal, rounded = self._goal(outer), jnp.all(parts.violation <= self._most_noise(scales))
         met = goal.is_met(parts) & jnp.all(self._margin(old.scales) <= 2 * scales.noise)
+        force, met, rounded, paused = xla.once((force, met, rounded, paused))
 
         # Too weak a penalty lets f fall away from the constraints, and too stiff a one hides f.
         known = jnp.maximum(old.scales.size, abs(old.residual))
@@ -127,7 +128,7 @@ class Rounds:
         # Beside a gradient that vanishes, every ρ is stiff.
         spent = old.relaxations >= _RETRIES
         stiff &= ~spent | (force > self.constraints.eps * old.first_force)
-        restored = restoring & may_retry & met
+        gone, astray, stiff, restored = xla.once((gone, astray, stiff, restoring & may_retry & met))
 
         new = outer.updated(x, parts, goal.residual)
         stuck = new.idle_rounds >= _IDLE_ROUNDS
@@ -149,6 +150,7 @@ class Rounds:
             (given_up | (old.rounds >= _MOST_ROUNDS), Status.PRECISION_LIMIT),
             otherwise=solve.limit(state.counts),
         )
+        status, new = xla.once((status, new))
         forget = astray | stiff | restoring | (new.stage >= Stage.RESTORING.value)
         forget |= opening & ~jnp.any(old.root_penalty > 0)
         begun = _begun(solve, state, new, xla.select(astray, old.anchor, x), forget)
