@@ -25,7 +25,6 @@ from jaxcg.solver.subproblem import EARLY, Goal, Subproblem, is_on_target
 
 _IDLE_ROUNDS = 4  # so many in a row have raised ρ by 1e7, so ρ is not what is missing
 _FAR = 0.1  # of a constraint's slope: a record violation of this size has gone astray
-_WAY_OFF = 1e3  # times the record: a tenfold ρ would not be enough
 _RETRIES = 8  # of each kind: one changes ρ by up to 1e2 or 1e4, and units may be 1e16 apart
 _MOST_ROUNDS = 200  # a start needs at most 20, which leaves room for every retry
 _NEAR_ROUNDING = 30  # a violation within so many roundings shows no lack of a feasible point
@@ -117,8 +116,7 @@ class Rounds:
         force, met, rounded, paused = xla.once((force, met, rounded, paused))
 
         # Too weak a penalty lets f fall away from the constraints, and too stiff a one hides f.
-        known = jnp.maximum(old.scales.size, abs(old.residual))
-        record = jnp.maximum(known, _FAR * scales.slopes)
+        record = jnp.maximum(old.record, _FAR * scales.slopes)
         gone = paused & ~met & stopping.is_far(*vectors.largest(x), parts.f, state.start_size)
         gone = (gone & usual) | (ended == Status.UNBOUNDED.value)
         astray = gone & ~jnp.all(parts.violation <= _LOOSEST * scales.slopes)
@@ -136,7 +134,7 @@ class Rounds:
         new = xla.select(restoring | (stuck & ~rounded), outer.restoring(parts), new)
         new = xla.select(stiff, relaxed, new)
         new = xla.select(opening | restored, outer.opened(x, parts, force), new)
-        new = xla.select(astray, old.stiffened(gone | jnp.any(parts.violation > _WAY_OFF * known)), new)
+        new = xla.select(astray, old.stiffened(gone | old.is_way_off(parts)), new)
         new = new._replace(rounds=old.rounds + 1, retries=old.retries + (astray | restored))
 
         least = old.stage == Stage.LEAST.value

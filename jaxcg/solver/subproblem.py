@@ -10,6 +10,7 @@ from jax import Array
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import first_of
 from jaxcg.linalg.vectors import Vector
+from jaxcg.solver import line_search
 from jaxcg.solver.iteration import Solve
 from jaxcg.solver.lagrangian import Augmented, Parts
 from jaxcg.solver.multipliers import Progress, Stage
@@ -21,6 +22,7 @@ EARLY = -2  # the status of a round that has not been taken to its minimum; no u
 _EARLY_SHARE = 0.01  # of Σρr², about the decrease that new multipliers offer: r is known to a tenth
 _LAST_STEP = 0.01  # the share of the last decrease that counts as left, whatever the memory says
 _WINDOW = 50  # a long solve also counts the decrease over 1 in so many of its iterations as left
+_SLIGHT = 0.6  # a step within eps to this power of x is too short to matter
 _TAPER = 0.01  # of a round's decrease; with more left, it has not shown what its ρ can do
 
 
@@ -67,12 +69,14 @@ class Subproblem(Solve):
         )
         progress, tapered = self._tapered(state, new)
         tapered |= new.phase == Phase.TEST.value  # only the last round is worth the Hessian
+        tapered |= state.outer.is_way_off(point.aux)
         early = (stage == Stage.OPENING.value) | ((stage == Stage.USUAL.value) & tapered & ~met)
         early |= (stage >= Stage.RESTORING.value) & met
         early |= is_on_target(self.whole.criteria.ftarget, point.aux, self.goal.ctol)
         status = first_of(
             (early & (new.status == Status.RUNNING.value), EARLY), otherwise=new.status
         )
+        status = first_of((met & self._creeps(state, new), Status.CONVERGED), otherwise=status)
         judged = self._hastened(self._excused(state, new), met)
         judged = judged._replace(status=status, outer=state.outer._replace(progress=progress))
         return xla.select(wanted, judged, new)
@@ -93,6 +97,21 @@ class Subproblem(Solve):
         patient = (nit - first_nit >= least) & (left <= _TAPER * total)
         tapered = (decrease > 0) & (left <= _EARLY_SHARE * offered) & (fallen | patient)
         return Progress(first_nit, total, recent), tapered
+
+    def _creeps(self, old: SolverState, new: SolverState) -> Any:
+        """Whether Newton steps too slight to matter go on and on, though f's gradient has vanished.
+
+        At a flat minimum of f, every ρ makes a valley that is too narrow for the Hessian.
+        """
+        if self.criteria.gtol is not None:
+            return False
+        force = vectors.total(lambda x, g: jnp.abs(x * g), new.point.x, new.point.aux.g)
+        vanished = force <= line_search.epsilon(new.point.f, self.packing) * old.outer.first_force
+        moves = lambda x, x0, eps: (jnp.abs(x - x0) > eps**_SLIGHT * jnp.abs(x)).astype(x.dtype)
+        moved = vectors.total(moves, new.point.x, old.point.x, self.packing.epsilons)
+        slight = (old.phase == Phase.NEWTON.value) & (moved == 0)
+        long = new.counts.nhev > new.counts.nfev // 2
+        return vanished & slight & long & (new.status == Status.RUNNING.value)
 
     def _excused(self, old: SolverState, new: SolverState) -> SolverState:
         """Tell the search of the rounding error in λr, which the size of f does not show."""
