@@ -16,7 +16,7 @@ _WANTED_FALL = 0.25  # of r in a round (Powell, 1969)
 _GROWTH = 10.0  # of ρ, after a smaller fall
 _NO_FALL = 0.9  # r has as good as stood still; the second time, ρ grows by the square of that
 _STRETCH = 2.0  # the longest step of λ, in ρr, that cannot diverge on a convex problem
-_WAY_OFF = 100.0  # times the record violation: a tenfold ρ would not be enough
+_WAY_OFF = 10.0  # times the record violation: a tenfold ρ would not be enough
 _STIFF = 1e-3  # the share of the forces that rounding error in ρr may be, before it hides f
 _ROUNDINGS = 4  # in c, from its own terms and from x
 

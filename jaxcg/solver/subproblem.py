@@ -20,7 +20,6 @@ from jaxcg.solver.stopping import ENOUGH
 
 EARLY = -2  # the status of a round that has not been taken to its minimum; no user sees it
 _EARLY_SHARE = 0.01  # of Σρr², about the decrease that new multipliers offer: r is known to a tenth
-_LAST_STEP = 0.01  # the share of the last decrease that counts as left, whatever the memory says
 _WINDOW = 50  # a long solve also counts the decrease over 1 in so many of its iterations as left
 _SLIGHT = 0.6  # a step within eps to this power of x is too short to matter
 _TAPER = 0.01  # of a round's decrease; with more left, it has not shown what its ρ can do
@@ -88,7 +87,7 @@ class Subproblem(Solve):
         decrease = jnp.abs(old.search.step * old.descent.slope) / 2
         fading = 1 - _WINDOW / jnp.maximum(nit, _WINDOW).astype(decrease.dtype)
         total, recent = total + decrease, fading * (recent + decrease)
-        left = jnp.abs(new.step * new.descent.slope) / 2 + _LAST_STEP * decrease + recent
+        left = jnp.abs(new.step * new.descent.slope) / 2 + recent
         residuals = new.point.aux.residual, outer.residual
         offered, before = (vectors.dot(*[(outer.root_penalty * r,)] * 2) for r in residuals)
         # A residual that has not fallen raises ρ, so it must not be slow progress that holds it up.
