@@ -112,7 +112,9 @@ class Host:
     def evaluate(self, x: Any) -> Point:
         x, (_, f, (g,), _) = np.asarray(x), self._host.evaluate(x)
         values = self._values(x)
-        blocks = [c.jacobian(x, v.size, self._box) for c, v in zip(self._given, values, strict=True)]
+        blocks = [
+            c.jacobian(x, v.size, self._box) for c, v in zip(self._given, values, strict=True)
+        ]
         self._solve = self._modelled(x, f, g, _joined(values), np.concatenate(blocks))
         return _staged(_evaluate, self._solve, self._state.outer, x)
 
@@ -125,7 +127,7 @@ class Host:
             parts = jax.device_get(state.point.aux)
             point, met = state.point._replace(f=parts.f, g=parts.g), _staged(_is_met, inner, state)
             moved = int(state.counts.nit) > nit
-            words = met and (tests.at(state.point) or tests.on_step(searched, state)) or None
+            words = (met and (tests.at(state.point) or tests.on_step(searched, state))) or None
             if int(state.status) != Status.RUNNING:
                 state = _staged(_next, self._solve, state)
             self._state, status = state, Status(int(state.status))

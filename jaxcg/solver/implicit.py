@@ -159,7 +159,9 @@ def _weak(constraints: Constraints, state: SolverState) -> Array:
 
 def _redundant(constraints: Constraints, state: SolverState, free: Any, binds: Array) -> Array:
     x, weights = state.point.x, jnp.where(binds, over_or(1, 1.0, state.outer.scales.slopes), 0)
-    return kkt.redundant(kkt.Jacobian(constraints.fun, x, free, weights), lengths(x), constraints.eps)
+    return kkt.redundant(
+        kkt.Jacobian(constraints.fun, x, free, weights), lengths(x), constraints.eps
+    )
 
 
 def _held(free: Vector) -> Vector:

@@ -70,7 +70,9 @@ class Rounds:
             over = due & (state.status != Status.RUNNING.value)
             return xla.select(over, self.after_round(solve, state, over), state)
 
-        return varying.while_loop(lambda s: xla.any_lane(drivers.is_due(s, limit(s))), one_round, state)
+        return varying.while_loop(
+            lambda s: xla.any_lane(drivers.is_due(s, limit(s))), one_round, state
+        )
 
     def subproblem(self, solve: Solve, outer: OuterState) -> Subproblem:
         weight = (outer.stage < Stage.RESTORING.value).astype(self.ctol.dtype)
@@ -157,9 +159,7 @@ class Rounds:
         state = xla.select(status == Status.RUNNING.value, begun, state._replace(outer=outer))
         return state._replace(status=status)
 
-    def _survey(
-        self, solve: Solve, state: SolverState, wanted: Array
-    ) -> tuple[Scales, Array]:
+    def _survey(self, solve: Solve, state: SolverState, wanted: Array) -> tuple[Scales, Array]:
         """The scales of c and of f."""
         old, x, parts, limits = state.outer.scales, state.point.x, state.point.aux, self.constraints
         lengths = lagrangian.lengths(x)

@@ -31,6 +31,7 @@ from jaxcg.tracing.functions import Traces, Tracing, is_users
 from jaxcg.tracing.variables import Variables
 
 RESUME, COLD, WARM = range(3)  # how a slice begins
+_L1_PAIRS = 10  # in place of a dense matrix, most of which would be spent on zeros
 _KEPT_BYTES = 2**20  # a state up to this size is cheaper to copy than to allocate and donate
 
 
@@ -104,6 +105,10 @@ class Program:
             )
         else:
             self.learner = methods.learner(method, packing.size, packing.dtype, traces.cost)
+            sparse = not options.absent[Inputs._fields.index("l1")]
+            chosen = self.learner is not method.preconditioner
+            if sparse and chosen and isinstance(self.learner, preconditioners.Dense):
+                self.learner = preconditioners.LimitedMemory(_L1_PAIRS)
         dense = isinstance(self.learner, preconditioners.Dense)
         self.memory = DENSE_MEMORY if dense else getattr(self.learner, "memory", 0)
         rows = packing.size if dense else 2 * self.memory
@@ -115,7 +120,9 @@ class Program:
         self.run, self.blank = jax.jit(self._run), jax.jit(self._packed_start)
         self.advance = jax.jit(self._advance)
         self._from_host = jax.jit(self._advance_from_host, static_argnums=0)
-        self._from_host_in_place = jax.jit(self._advance_from_host, static_argnums=0, donate_argnums=3)
+        self._from_host_in_place = jax.jit(
+            self._advance_from_host, static_argnums=0, donate_argnums=3
+        )
 
     def start(self, constants: Any, inputs: Inputs) -> tuple[Solve, SolverState]:
         solve = self._solve(constants, inputs)
