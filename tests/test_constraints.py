@@ -267,3 +267,16 @@ def test_the_objective_stands_in_the_program_once():
 def test_a_wrong_constraint_is_named(options, error, words):
     with pytest.raises(error, match=words):
         jaxcg.minimize(lambda x: x @ x, np.ones(2), **options)
+
+
+def test_a_target_counts_only_at_a_feasible_point_with_complex_x_and_own_gradients():
+    @jax.custom_vjp
+    def squared(z):
+        return jnp.sum(abs(z) ** 2)
+
+    squared.defvjp(lambda z: (squared(z), z), lambda z, g: (2 * g * z.conj(),))
+    f = lambda z: (jnp.sum(z.real + z.imag), jnp.full_like(z, 1 - 1j))
+    options = dict(jac=True, constraints=Constraint(squared, 4, 4), method="cg")
+    for ftarget, most in (-3.0, -3), (-9.0, -4 + 1e-7):
+        result = jaxcg.minimize(f, np.array([-9 - 9j, -8j]), ftarget=ftarget, **options)
+        assert result.success and result.fun <= most and abs(squared(result.x) - 4) <= 1e-8

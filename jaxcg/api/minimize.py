@@ -116,7 +116,8 @@ def minimize(
     if max_time is not None:
         if not slices.is_eager():
             raise ValueError(
-                "max_time needs the host's clock, so it cannot work under jit, vmap or grad. Use maxfev."
+                "max_time needs the host's clock, so it cannot work under jit, vmap or grad. "
+                "Use maxfev."
             )
         max_time = options.tolerance("max_time", max_time)
     listener = None

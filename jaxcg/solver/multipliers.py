@@ -81,7 +81,7 @@ class OuterState(NamedTuple):
         return cls(zeros, zeros, zeros, zeros, x, scales, stage, *[count] * 4, zero, progress)
 
     def opened(self, x: Vector, parts: Parts, force: Array) -> "OuterState":
-        """A first ρ, from the scales of f and c. Where they are in doubt it errs on the low side."""
+        """A first ρ, from the scales of f and c. Where they are in doubt, it errs low."""
         positive = lambda v, otherwise: jnp.where(v > 0, v, otherwise)
         force = positive(force, positive(jnp.abs(parts.f).astype(force.dtype), 1))
         unit = in_range(positive(jnp.maximum(self.scales.slopes, jnp.abs(parts.excess)), 1))
@@ -94,7 +94,7 @@ class OuterState(NamedTuple):
         return new._replace(residual=unit, stage=usual, idle_rounds=jnp.int32(0))
 
     def updated(self, x: Vector, parts: Parts, tolerance: Array) -> "OuterState":
-        """The next λ and, if r has not fallen enough, a larger ρ for the constraints still unmet."""
+        """The next λ and, if r has not fallen enough, a larger ρ for those still unmet."""
         r, root = parts.residual, self.root_penalty
         unit, unmet = in_range(jnp.maximum(self.scales.size, abs(r))), abs(r) > tolerance
         fall = xla.once(over_or(1, *vectors.largest((r / unit,), (self.residual / unit,))))

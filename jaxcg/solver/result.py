@@ -97,7 +97,8 @@ _CAUSES = {
     ),
     Cause.MATMUL: (
         "Progress stopped, and f's matrix products are set to a low precision, which a GPU rounds "
-        'to TF32 or bfloat16. Leave out precision= and jax_default_matmul_precision, or set "highest".'
+        "to TF32 or bfloat16. Leave out precision= and jax_default_matmul_precision, or set "
+        '"highest".'
     ),
 }
 

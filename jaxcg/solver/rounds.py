@@ -59,7 +59,7 @@ class Rounds:
 
     def run(self, solve: Solve, state: SolverState, pause: drivers.Pause | None) -> SolverState:
         def limit(state: SolverState) -> drivers.Pause | None:
-            """A round that has begun takes its first evaluation, so that x and f belong together."""
+            """A new round takes its first evaluation, so that x and f belong together."""
             spent = state.counts.nfev + state.counts.nhev
             least = jnp.where(state.phase < Phase.RESTART.value, spent + 1, 0)
             return pause and pause._replace(work=jnp.maximum(pause.work, least))

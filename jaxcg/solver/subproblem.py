@@ -1,4 +1,4 @@
-"""One round of a constrained solve, which ends once new multipliers would gain more than going on."""
+"""One round of a constrained solve, which ends once new multipliers would gain more."""
 
 import dataclasses
 from typing import Any, NamedTuple
