@@ -187,6 +187,7 @@ def read(
 
     for name, like in _present(fresh):
         if name in _TREES:
+            tree: Any
             leaves, tree = jax.tree.flatten(like)
             value = tree.unflatten(
                 entry(f"{name}_{i}", v.shape, v.dtype) for i, v in enumerate(leaves)
@@ -223,9 +224,9 @@ def _present(state: SolverState) -> list[tuple[str, Any]]:
     """The entries that this state has."""
     found = []
     for name, place in _places(state).items():
-        value = functools.reduce(
-            lambda node, field: getattr(node, field, None), place.split("."), state
-        )
+        value: Any = state
+        for field in place.split("."):
+            value = getattr(value, field, None)
         if jax.tree.leaves(value) and not (name == "diagonal" and hasattr(value, "_fields")):
             found.append((name, value))
     return found

@@ -123,7 +123,8 @@ def scipy_method(
 
     with scipy_options.mapper(workers) as mapper:
         host = _Host(fun, jac, args, differences, mapper)
-        iterate, more = functools.partial(_iterate, maxls=maxls), {}
+        iterate = functools.partial(_iterate, maxls=maxls)
+        more: dict[str, Any] = {}
         if constraints:
             rounds = scipy_constraints.Host(solve, host, constraints, x0, box, ctol)
             point, nit, status, message, more = rounds.drive(iterate, heard, tests)

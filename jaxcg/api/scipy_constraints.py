@@ -65,6 +65,7 @@ def read(constraints: Any, args: tuple[Any, ...]) -> list[_Given]:
 def _read(given: Any, args: tuple[Any, ...]) -> _Given:
     bind = lambda f, args: (lambda x: f(x, *args)) if callable(f) else None
     refuse_keep_feasible(given)
+    limits: tuple[Any, Any]
     if isinstance(given, dict):
         upper = {"eq": 0, "ineq": np.inf}.get(str(given.get("type")).lower())
         if upper is None:
@@ -97,7 +98,8 @@ class Host:
         for index, (c, shape) in enumerate(zip(given, self._shapes, strict=True)):
             check_shape(c, shape, index)
         pairs = list(zip(given, self._shapes, strict=True))
-        limits = [_joined(np.broadcast_to(c[side], s) for c, s in pairs) for side in (2, 3)]
+        side = lambda name: _joined(np.broadcast_to(getattr(c, name), s) for c, s in pairs)
+        limits = side("lower"), side("upper")
         ctol = options.tolerance("ctol", rounds.default_ctol(_EPS) if ctol is None else ctol)
         self._modelled = functools.partial(_modelled, solve, *limits, np.float64(ctol))
         m = limits[0].size
@@ -138,7 +140,7 @@ class Host:
                     heard(point, nit)
                 except StopIteration:
                     status = status if status == Status.CONVERGED else Status.STOPPED
-        ends = np.cumsum([np.prod(shape) for shape in self._shapes])[:-1]
+        ends = np.cumsum([np.prod(shape) for shape in self._shapes])[:-1].tolist()
         pieces = zip(np.split(np.array(parts.multipliers), ends), self._shapes, strict=True)
         more = dict(v=[v.reshape(s) for v, s in pieces], constr_violation=parts.violation.max())
         return point, nit, status, words or message(status, int(rounds.cause(state, 0))), more

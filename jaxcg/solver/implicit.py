@@ -49,6 +49,7 @@ def _tangents(solve: Solve, solve_dot: Solve, point: Point) -> tuple[Callable[..
         own = dataclasses.replace(s.objective, preconditioner=None), s.geometry
         return own if s.outer is None else (*own, s.outer.constraints)
 
+    tree: Any
     (leaves, tree), leaves_dot = jax.tree.flatten(parts(solve)), jax.tree.leaves(parts(solve_dot))
     moving = [i for i, dot in enumerate(leaves_dot) if not isinstance(dot, SymbolicZero)]
 

@@ -78,7 +78,9 @@ class OuterState(NamedTuple):
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), zeros.dtype)
         stage, progress = first_of(otherwise=Stage.OPENING), Progress(count, zero, zero)
         scales = Scales(x, zeros, zeros, zeros, zeros)
-        return cls(zeros, zeros, zeros, zeros, x, scales, stage, *[count] * 4, zero, progress)
+        return cls(
+            zeros, zeros, zeros, zeros, x, scales, stage, count, count, count, count, zero, progress
+        )
 
     def opened(self, x: Vector, parts: Parts, force: Array) -> "OuterState":
         """A first ρ, from the scales of f and c. Where they are in doubt, it errs low."""

@@ -119,7 +119,7 @@ class Rounds:
 
         # Too weak a penalty lets f fall away from the constraints, and too stiff a one hides f.
         record = jnp.maximum(old.record, _FAR * scales.slopes)
-        gone = paused & ~met & stopping.is_far(*vectors.largest(x), parts.f, state.start_size)
+        gone = paused & ~met & stopping.is_far(vectors.largest(x)[0], parts.f, state.start_size)
         gone = (gone & usual) | (ended == Status.UNBOUNDED.value)
         astray = gone & ~jnp.all(parts.violation <= _LOOSEST * scales.slopes)
         astray = may_retry & (astray | (usual & paused & jnp.any(parts.violation > record)))

@@ -123,7 +123,8 @@ class Tracing:
 
     def _add_constraints(self, add: Any, x: Vector, given: Any) -> constraints.Layout:
         """Trace the constraints as one function, and their limits as another."""
-        dtype, types = self.packing.dtype, []
+        dtype = self.packing.dtype
+        types: list[Any] = []
 
         def joined(data: list[Any], x: Vector) -> Array:
             given, tree = self._open(data, x)

@@ -260,14 +260,15 @@ class Program:
         if traces.constraints is not None:
             require_search(method)
             eps = traces.constraints.eps
-            limited = Constraints(bound["constraints"], *bound["limits"](), eps)
+            lower, upper = bound["limits"]()
+            limited = Constraints(bound["constraints"], lower, upper, eps)
             ctol = rounds.default_ctol(eps) if inputs.ctol is None else inputs.ctol
-            outer = rounds.Rounds(limited, real(ctol))
+            outer = rounds.Rounds(limited, jnp.asarray(ctol).astype(packing.dtype))
             checks += [limited.is_valid(), outer.ctol >= 0]
         valid = functools.reduce(jnp.logical_and, checks, geometry.is_valid())
         report = None if inputs.listener is None else Partial(self._tell, inputs.listener)
         objective = Objective(*functions, traces.twice_differentiable)
-        rest = valid, max_change, report, self.options.history, outer
+        rest: Any = valid, max_change, report, self.options.history, outer
         return Solve(objective, method, geometry, criteria, packing, *rest)
 
     def _geometry(self, method: Method, inputs: Inputs) -> Geometry:
@@ -276,11 +277,15 @@ class Program:
         require_search(method)
         packing, count = self.packing, len(inputs.x0)
         stored = lambda side: [*map(lambda v, t: jnp.asarray(v).astype(t), side, packing.dtypes)]
-        sides = [
+        lower, upper = [
             packing.spread(stored(s))
             for s in inputs.bounds or ([-np.inf] * count, [np.inf] * count)
         ]
-        return Box(*sides) if inputs.l1 is None else Orthants(*sides, packing.spread(inputs.l1))
+        return (
+            Box(lower, upper)
+            if inputs.l1 is None
+            else Orthants(lower, upper, packing.spread(inputs.l1))
+        )
 
     def _tell(self, listener: Array, solve: Solve, state: SolverState) -> Array:
         return self._report(listener, self.result(solve.close(state)), last=False)
