@@ -164,6 +164,7 @@ class Program:
         max_time: float | None = None,
     ) -> tuple[Any, Result]:
         """The packed state and the result, `steps` iterations on from `state` or from the start."""
+        tree: Any
         leaves, tree = jax.tree.flatten((constants, inputs))
         placed = [v for v in leaves if isinstance(v, jax.Array) and v.committed]
         lockstep = not all(array.is_fully_addressable for array in placed)
@@ -182,8 +183,9 @@ class Program:
             control = (begin, steps, share) if left is None else (RESUME, int(left), share)
             return function(on_cpu, constants, inputs, state, on_device(control))
 
-        goes_on = lambda carry: np.asarray(carry[2]) >= 0
-        share, carry = slices.first_share(self.flops), (state, None, None)
+        goes_on = lambda carry: bool(np.asarray(carry[2]) >= 0)
+        share = slices.first_share(self.flops)
+        carry: Any = state, None, None
         (state, result, _), late = slices.run(advance, goes_on, carry, share, max_time, lockstep)
         return state, result._with_status(Status.TIME_LIMIT) if late else result
 
