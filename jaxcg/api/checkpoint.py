@@ -63,16 +63,21 @@ _SCALARS = {
     "test_cause": "test.cause",
     "multipliers": "outer.multipliers",
     "root_penalty": "outer.root_penalty",
-    "constraint_slopes": "outer.slopes",
-    "constraint_size": "outer.size",
-    "constraint_noise": "outer.noise",
+    "constraint_slopes": "outer.scales.slopes",
+    "constraint_size": "outer.scales.size",
+    "constraint_level": "outer.scales.level",
+    "constraint_noise": "outer.scales.noise",
     "last_residual": "outer.residual",
     "round_stage": "outer.stage",
     "rounds": "outer.rounds",
     "idle_rounds": "outer.idle_rounds",
+    "relaxations": "outer.relaxations",
+    "first_force": "outer.first_force",
     "retries": "outer.retries",
-    "round_first_nit": "outer.first_nit",
-    "recent_decrease": "outer.recent_decrease",
+    "round_first_nit": "outer.progress.first_nit",
+    "round_decrease": "outer.progress.decrease",
+    "residual_step": "outer.step",
+    "recent_decrease": "outer.progress.recent_decrease",
     "history_fun": "history.fun",
     "history_grad_norm": "history.grad_norm",
     "history_step": "history.step",
@@ -86,6 +91,7 @@ _VECTORS = {
     "pairs_base": "descent.memory.base",
     "dense_diagonal": "descent.memory.diagonal",
     "diagonal": "descent.memory",
+    "scaled_at": "outer.scales.x",
     "anchor": "outer.anchor",
 }
 _MATRICES = {"dense_updates": "descent.memory.updates"}
@@ -100,7 +106,7 @@ _CONSTRAINED = _PLACES | {
     "lagrangian_jac": "point.g",
     "next_multipliers": "point.aux.multipliers",
     "residual": "point.aux.residual",
-    "violation": "point.aux.violation",
+    "excess": "point.aux.excess",
 }
 _FLATTENED = {*_VECTORS, "lagrangian_jac"}
 
@@ -181,6 +187,7 @@ def read(
 
     for name, like in _present(fresh):
         if name in _TREES:
+            tree: Any
             leaves, tree = jax.tree.flatten(like)
             value = tree.unflatten(
                 entry(f"{name}_{i}", v.shape, v.dtype) for i, v in enumerate(leaves)
@@ -217,9 +224,9 @@ def _present(state: SolverState) -> list[tuple[str, Any]]:
     """The entries that this state has."""
     found = []
     for name, place in _places(state).items():
-        value = functools.reduce(
-            lambda node, field: getattr(node, field, None), place.split("."), state
-        )
+        value: Any = state
+        for field in place.split("."):
+            value = getattr(value, field, None)
         if jax.tree.leaves(value) and not (name == "diagonal" and hasattr(value, "_fields")):
             found.append((name, value))
     return found

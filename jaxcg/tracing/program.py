@@ -17,7 +17,7 @@ from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import first_of
 from jaxcg.methods import Method
 from jaxcg.rules import preconditioners, settings
-from jaxcg.solver import drivers, implicit, multipliers
+from jaxcg.solver import drivers, implicit, rounds
 from jaxcg.solver.geometries import Box, FreeSpace, Geometry, Orthants
 from jaxcg.solver.iteration import Solve
 from jaxcg.solver.lagrangian import Constraints
@@ -31,6 +31,7 @@ from jaxcg.tracing.functions import Traces, Tracing, is_users
 from jaxcg.tracing.variables import Variables
 
 RESUME, COLD, WARM = range(3)  # how a slice begins
+_L1_PAIRS = 10  # in place of a dense matrix, most of which would be spent on zeros
 _KEPT_BYTES = 2**20  # a state up to this size is cheaper to copy than to allocate and donate
 
 
@@ -104,6 +105,10 @@ class Program:
             )
         else:
             self.learner = methods.learner(method, packing.size, packing.dtype, traces.cost)
+            sparse = not options.absent[Inputs._fields.index("l1")]
+            chosen = self.learner is not method.preconditioner
+            if sparse and chosen and isinstance(self.learner, preconditioners.Dense):
+                self.learner = preconditioners.LimitedMemory(_L1_PAIRS)
         dense = isinstance(self.learner, preconditioners.Dense)
         self.memory = DENSE_MEMORY if dense else getattr(self.learner, "memory", 0)
         rows = packing.size if dense else 2 * self.memory
@@ -115,7 +120,9 @@ class Program:
         self.run, self.blank = jax.jit(self._run), jax.jit(self._packed_start)
         self.advance = jax.jit(self._advance)
         self._from_host = jax.jit(self._advance_from_host, static_argnums=0)
-        self._from_host_in_place = jax.jit(self._advance_from_host, static_argnums=0, donate_argnums=3)
+        self._from_host_in_place = jax.jit(
+            self._advance_from_host, static_argnums=0, donate_argnums=3
+        )
 
     def start(self, constants: Any, inputs: Inputs) -> tuple[Solve, SolverState]:
         solve = self._solve(constants, inputs)
@@ -127,7 +134,7 @@ class Program:
         cause = Cause.UNKNOWN if state.test is None else state.test.cause
         constrained = {}
         if state.outer is not None:
-            parts, cause = point.aux, multipliers.cause(state, cause)
+            parts, cause = point.aux, rounds.cause(state, cause)
             point = point._replace(f=parts.f, g=parts.g, aux=parts.aux)
             split = self.traces.constraints.split(parts.multipliers)
             constrained = dict(violation=jnp.max(parts.violation), multipliers=split)
@@ -157,6 +164,7 @@ class Program:
         max_time: float | None = None,
     ) -> tuple[Any, Result]:
         """The packed state and the result, `steps` iterations on from `state` or from the start."""
+        tree: Any
         leaves, tree = jax.tree.flatten((constants, inputs))
         placed = [v for v in leaves if isinstance(v, jax.Array) and v.committed]
         lockstep = not all(array.is_fully_addressable for array in placed)
@@ -175,8 +183,9 @@ class Program:
             control = (begin, steps, share) if left is None else (RESUME, int(left), share)
             return function(on_cpu, constants, inputs, state, on_device(control))
 
-        goes_on = lambda carry: np.asarray(carry[2]) >= 0
-        share, carry = slices.first_share(self.flops), (state, None, None)
+        goes_on = lambda carry: bool(np.asarray(carry[2]) >= 0)
+        share = slices.first_share(self.flops)
+        carry: Any = state, None, None
         (state, result, _), late = slices.run(advance, goes_on, carry, share, max_time, lockstep)
         return state, result._with_status(Status.TIME_LIMIT) if late else result
 
@@ -253,14 +262,15 @@ class Program:
         if traces.constraints is not None:
             require_search(method)
             eps = traces.constraints.eps
-            limited = Constraints(bound["constraints"], *bound["limits"](), eps)
-            ctol = multipliers.default_ctol(eps) if inputs.ctol is None else inputs.ctol
-            outer = multipliers.Rounds(limited, real(ctol))
+            lower, upper = bound["limits"]()
+            limited = Constraints(bound["constraints"], lower, upper, eps)
+            ctol = rounds.default_ctol(eps) if inputs.ctol is None else inputs.ctol
+            outer = rounds.Rounds(limited, jnp.asarray(ctol).astype(packing.dtype))
             checks += [limited.is_valid(), outer.ctol >= 0]
         valid = functools.reduce(jnp.logical_and, checks, geometry.is_valid())
         report = None if inputs.listener is None else Partial(self._tell, inputs.listener)
         objective = Objective(*functions, traces.twice_differentiable)
-        rest = valid, max_change, report, self.options.history, outer
+        rest: Any = valid, max_change, report, self.options.history, outer
         return Solve(objective, method, geometry, criteria, packing, *rest)
 
     def _geometry(self, method: Method, inputs: Inputs) -> Geometry:
@@ -269,11 +279,15 @@ class Program:
         require_search(method)
         packing, count = self.packing, len(inputs.x0)
         stored = lambda side: [*map(lambda v, t: jnp.asarray(v).astype(t), side, packing.dtypes)]
-        sides = [
+        lower, upper = [
             packing.spread(stored(s))
             for s in inputs.bounds or ([-np.inf] * count, [np.inf] * count)
         ]
-        return Box(*sides) if inputs.l1 is None else Orthants(*sides, packing.spread(inputs.l1))
+        return (
+            Box(lower, upper)
+            if inputs.l1 is None
+            else Orthants(lower, upper, packing.spread(inputs.l1))
+        )
 
     def _tell(self, listener: Array, solve: Solve, state: SolverState) -> Array:
         return self._report(listener, self.result(solve.close(state)), last=False)
