@@ -12,7 +12,7 @@ from jaxcg.linalg.vectors import Vector
 
 SCALING_PRODUCTS = 8  # four find scales that are 30 decades apart, and four more average out noise
 _RUIZ_SWEEPS = 4  # only an indefinite matrix needs any, and each halves its imbalance in decades
-_EVEN = 0.45  # the `spread` that the noise of `equilibrate` alone can cause
+EVEN = 0.45  # the `spread` that the noise of `equilibrate` alone can cause
 _PIVOT = 0.25  # of the largest entry left; a positive definite matrix always has such a pivot
 
 
@@ -45,7 +45,7 @@ def spread(v: Vector) -> tuple[Array, Array]:
 
 def evened(scale: Vector, mean: Array, spread: Array) -> Vector:
     """One scale for all, if they differ by no more than the noise of their estimate."""
-    return xla.select(spread < _EVEN, vectors.filled(scale, mean), scale)
+    return xla.select(spread < EVEN, vectors.filled(scale, mean), scale)
 
 
 def unit_diagonal(rows: Array, scale: Array, fallback: Array) -> tuple[Array, Array]:

@@ -239,7 +239,12 @@ class MatrixFree:
         u = xla.select(scaling, vectors.filled(u, 0), u)
         better = symmetric.equilibrate(scale, hv, since, at.flat_scale(scale))
         scale = xla.once(xla.select(scaling, better, scale))
-        mean, spread = xla.when(scaled, lambda: symmetric.spread(scale), (unit, state.spread))
+        # A start in each variable's own unit gives scales with none of the products' noise.
+        ratios = vectors.each(jnp.divide, scale, at.first_scale())
+        spreads = lambda: (*symmetric.spread(scale), *symmetric.spread(ratios))
+        mean, spread, ratio, misfit = xla.when(scaled, spreads, (unit, state.spread, unit, unit))
+        evened = vectors.scaled(ratio, at.first_scale())
+        evened = xla.select(scaled & (misfit < symmetric.EVEN), evened, scale)
         sizes = _reach(at, cg.u, z, bp, root_f)
         excess, flat_size = xla.select(stage == _REACH, sizes, (state.excess, state.flat_size))
         softest = jnp.where(newton & ~unreal, jnp.minimum(state.softest, rayleigh), state.softest)
@@ -247,7 +252,7 @@ class MatrixFree:
             taken=state.taken + 1,
             stage=following,
             since=jnp.where(following == stage, since + 1, 0),
-            scale=symmetric.evened(scale, mean, jnp.where(scaled, spread, jnp.inf)),
+            scale=symmetric.evened(evened, mean, jnp.where(scaled, spread, jnp.inf)),
             cg=stepped._replace(u=u),
             first_r_r=first_r_r,
             spread=spread,

@@ -30,6 +30,7 @@ from jaxcg.solver.stopping import Criteria
 _ROUNDINGS = 16  # a promise within this many roundings is none: an error of 4 in the last place
 _UNEVEN_GRADIENT = 1.6  # a `spread` that no random vector has (1.1), so the units may be odd
 _UNEVEN_SCALES = 1.1  # a `spread` that a learned diagonal would take long to undo
+_FAR_OFF = 5  # a `spread` of the scaled gradient that comes from a wild start, and not from units
 _KEPT_PROMISE = 1e-3  # a round helps if it keeps this share of its promise; at a kink it does not
 _IDLE_ROUNDS = 2  # one tries the Newton step, and one the method with the new scales
 _DROWNED = 30  # a predicted decrease so many times below the noise cannot be seen in f
@@ -250,6 +251,8 @@ class OptimalityTest:
             return state
         diagonal = recovery.diagonal(at, found)
         uneven = found.spread > _UNEVEN_SCALES
+        if not self._is_dense:  # rough scales would let the faintest variables run off
+            uneven &= symmetric.spread(vectors.multiply(found.scale, at.gradient))[1] < _FAR_OFF
         lost = (state.status == Status.RUNNING.value) & (state.test.stall >= 0)
         lost &= state.test.leeway == 0
         adopts = xla.once(done & jnp.where(surveys, uneven, lost))
