@@ -27,7 +27,9 @@ def test_float32_errors_in_odd_units_agree_with_statsmodels(counts):
     args = labels.astype(np.float32), np.array(counts)
     errors = jaxcg.covariance(minus_log_likelihood, np.float32(theirs.params / units), args)
     np.testing.assert_allclose(errors.stderr * units, theirs.bse, rtol=1e-4)
-    np.testing.assert_allclose(errors.matrix * np.outer(units, units), theirs.cov_params(), atol=1e-5)
+    np.testing.assert_allclose(
+        errors.matrix * np.outer(units, units), theirs.cov_params(), atol=1e-5
+    )
 
 
 def test_undetermined_held_and_saddle_lanes_of_a_tree_with_two_dtypes():

@@ -58,7 +58,9 @@ def test_bfgs_takes_the_directions_of_the_textbook_formula():
         v = np.eye(6) - np.outer(y, s) / (s @ y)
         h = v.T @ h @ v + np.outer(s, s) / (s @ y)
         d = h @ (b - a @ x)
-        np.testing.assert_allclose(following / np.linalg.norm(following), d / np.linalg.norm(d), 1e-6)
+        np.testing.assert_allclose(
+            following / np.linalg.norm(following), d / np.linalg.norm(d), 1e-6
+        )
 
 
 def test_float32_in_a_batch_with_bounds_and_a_preconditioner():

@@ -147,5 +147,7 @@ def test_a_stiff_smoother_in_float32_agrees_with_a_sparse_solve(bounds):
     with jax.enable_x64(False):
         slope = jax.grad(size)(penalty)
     steps = scipy.sparse.diags([-1.0, 1], [0, 1], (n - 1, n))
-    solve = scipy.sparse.linalg.factorized((scipy.sparse.eye(n) + penalty * steps.T @ steps).tocsc())
+    solve = scipy.sparse.linalg.factorized(
+        (scipy.sparse.eye(n) + penalty * steps.T @ steps).tocsc()
+    )
     assert slope == pytest.approx(-2 * solve(y) @ solve(steps.T @ (steps @ solve(y))), rel=1e-2)

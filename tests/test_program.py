@@ -73,7 +73,9 @@ def tf32(monkeypatch):
             order = np.argsort([axes.index(name) for name in names])
             return lax.broadcast_in_dim(v.transpose(order), shape, sorted(map(axes.index, names)))
 
-        return jnp.sum(spread(a, left) * spread(b, right), tuple(range(len(axes) - len(own), len(axes))))
+        return jnp.sum(
+            spread(a, left) * spread(b, right), tuple(range(len(axes) - len(own), len(axes)))
+        )
 
     from jax._src.interpreters import mlir as registry
 
@@ -95,3 +97,17 @@ def test_least_squares_under_tf32(tf32, precision):
     else:
         assert np.all(runs.status == Status.PRECISION_LIMIT) and "TF32" in runs.message
         assert runs.nfev.max() < 100
+
+
+def test_several_trips_between_two_waits_change_no_result(monkeypatch):
+    def solve(trips):
+        monkeypatch.setenv("JAXCG_TRIPS_PER_WAIT", trips)
+        fun = lambda x: rosenbrock(x)  # a new function, so that it is traced again
+        lane = lambda x: jaxcg.minimize(fun, x, method="ndcg", gtol=1e-6)
+        return jax.vmap(lane)(np.random.default_rng(0).normal(size=(5, 2)))
+
+    one, seven = solve("1"), solve("7")
+    assert one.success.all() and one.nfev.tolist() == seven.nfev.tolist()
+    np.testing.assert_allclose(one.x, seven.x, rtol=1e-12)
+    with pytest.raises(ValueError, match="whole number"):
+        solve("many")

@@ -114,10 +114,10 @@ def minimize(
     )
     in_slices = slices.is_eager() and not cache.jit_is_off()
     if max_time is not None:
-        if not slices.is_eager():
+        if not in_slices:
             raise ValueError(
-                "max_time needs the host's clock, so it cannot work under jit, vmap or grad. "
-                "Use maxfev."
+                "max_time needs the host's clock, so it cannot work under jit, vmap, grad or "
+                "disable_jit. Use maxfev."
             )
         max_time = options.tolerance("max_time", max_time)
     listener = None
@@ -134,7 +134,7 @@ def minimize(
     def run() -> Result:
         program, constants = compiled(call)
         if in_slices:
-            return program.in_slices(constants, call.inputs, max_time=max_time)[1]
+            return program.stepper.run(constants, call.inputs, max_time=max_time)[1]
         return program.run(constants, call.inputs)
 
     return as_trees(variables, run() if listener is None else listener.attend(run))

@@ -17,7 +17,8 @@ from jaxcg.solver.result import Result
 from jaxcg.solver.state import MOST
 from jaxcg.tracing import cache, collectives, slices
 from jaxcg.tracing.bundle import Bundle
-from jaxcg.tracing.program import COLD, RESUME, WARM, Call, Program, as_count
+from jaxcg.tracing.program import Call, Program, as_count
+from jaxcg.tracing.stepper import COLD, RESUME, WARM
 from jaxcg.tracing.variables import Variables
 
 
@@ -148,7 +149,7 @@ class Solver:
             tuple(None if cache.is_traced(leaf) else leaf for leaf in rest),
             call.options.alone,
             program.memory,
-            program.lay_out(constants, call.inputs),
+            program.stepper.lay_out(constants, call.inputs),
             program.digest,
         )
         buffers = None if state is None else state._buffers
@@ -161,9 +162,9 @@ class Solver:
             if jnp.ndim(state._result.status):
                 raise ValueError("This state is a batch. Call the solver under jax.vmap.")
         if slices.is_eager():
-            buffers, result = program.in_slices(constants, call.inputs, buffers, begin, steps)
+            buffers, result = program.stepper.run(constants, call.inputs, buffers, begin, steps)
         else:
-            buffers = program.blank(constants, call.inputs) if buffers is None else buffers
+            buffers = program.stepper.blank(constants, call.inputs) if buffers is None else buffers
             control = jnp.stack([np.int32(begin), jnp.maximum(as_count(steps), 0), np.int32(MOST)])
             buffers, result, _ = _opaque(program, constants, call.inputs, buffers, control)
         return State(buffers, result, [v if cache.is_traced(v) else None for v in rest], layout)
@@ -179,7 +180,7 @@ def _checked(name: str, state: Any) -> State:
 
 def _opaque(program: Program, *arguments: Any) -> Any:
     """A slice that refuses derivatives, which would be those of the iterations."""
-    advance = jax.custom_jvp(program.advance)
+    advance = jax.custom_jvp(program.stepper.advance)
 
     @advance.defjvp
     def refuse(*_: Any) -> Any:

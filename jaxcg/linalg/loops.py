@@ -1,6 +1,7 @@
 """A `while_loop` whose many scalars are one array on a GPU, where each would take two kernels."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,12 +12,15 @@ from jax import Array, lax
 from jaxcg.linalg import varying, xla
 
 T = TypeVar("T")
+# A loop of known length does not wait for the host. It is off until a device shows that it pays.
+_TRIPS = "JAXCG_TRIPS_PER_WAIT"
 
 
 def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T, lane: Any) -> T:
     """`lax.while_loop`, for as long as any lane `goes_on`. `lane(carry)` differs between lanes.
 
-    The carry has the scalars in both forms, and XLA drops the one that nothing reads.
+    In step, `body` must leave a lane that has ended as it is. The carry has the scalars in both
+    forms, and XLA drops the one that nothing reads.
     """
     if xla.is_for_one_cpu() or varying.axes(start) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return varying.while_loop(lambda carry: xla.any_lane(goes_on(carry)), body, start)
@@ -24,7 +28,9 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T, 
     groups: dict[Any, list[int]] = {}
     for index, leaf in enumerate(map(jax.typeof, leaves)):
         if not leaf.shape and leaf.dtype in ("bool", "int32", "float32", "float64"):
-            groups.setdefault(jnp.dtype("int32") if leaf.dtype == bool else leaf.dtype, []).append(index)
+            groups.setdefault(jnp.dtype("int32") if leaf.dtype == bool else leaf.dtype, []).append(
+                index
+            )
 
     def rows_of(leaves: dict[int, Array]) -> list[Array]:
         return [_row([leaves[i].astype(dtype) for i in group]) for dtype, group in groups.items()]
@@ -51,7 +57,22 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T, 
         new = split(scalars(leaves), rows, _is_alone(lane(jax.tree.unflatten(tree, leaves))))
         return jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    return unpack(lax.while_loop(lambda p: p[2], lambda p: pack(body(unpack(p))), pack(start)))
+    def trip(packed: Any) -> Any:
+        return pack(body(unpack(packed)))
+
+    def several_trips(packed: Any) -> Any:
+        masked = xla.in_step(lane(jax.tree.unflatten(tree, packed[0])))
+        return lax.fori_loop(0, jnp.where(masked, trips, 1), lambda _, p: trip(p), packed)
+
+    trips = _trips_per_wait()
+    return unpack(lax.while_loop(lambda p: p[2], several_trips if trips > 1 else trip, pack(start)))
+
+
+def _trips_per_wait() -> int:
+    text = os.environ.get(_TRIPS, "1")
+    if not (text.isdecimal() and 1 <= int(text) <= 1000):
+        raise ValueError(f"{_TRIPS} must be a whole number from 1 to 1000, not {text!r}.")
+    return int(text)
 
 
 def _row(scalars: list[Array]) -> Array:

@@ -48,7 +48,9 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     def unmarked(size: int, batched: Any, *arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
         axes = [0 if flag else None for flag in jax.tree.leaves(batched)]
-        outputs = jax.vmap(lambda *leaves: jitted(*jax.tree.unflatten(tree, leaves))[0], axes)(*leaves)
+        outputs = jax.vmap(lambda *leaves: jitted(*jax.tree.unflatten(tree, leaves))[0], axes)(
+            *leaves
+        )
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return marked(*arguments)

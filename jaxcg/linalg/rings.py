@@ -6,13 +6,12 @@ products are written as sums, which fuse with what is around them.
 
 import functools
 import operator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.linalg import vectors, xla
+from jaxcg.linalg import vectors
 from jaxcg.linalg.reductions import SMALL
 from jaxcg.linalg.vectors import Vector
 

@@ -75,7 +75,9 @@ def iterate(solve: Solve, state: SolverState, pause: Pause | None) -> SolverStat
         search = line.start(state.step, solve.value)
         search = xla.select(xla.select(in_step, state.search.done, True), search, state.search)
         state, point = search_along(solve, state._replace(search=search), line, spare)
-        new = solve.accept(state, point, xla.select(in_step, state.search.done & ~jnp.bool(idle), True))
+        new = solve.accept(
+            state, point, xla.select(in_step, state.search.done & ~jnp.bool(idle), True)
+        )
         # x and g are written over the last ones, once the sums that read those are in.
         never = ~in_step & ((new.stall.lowest_g < 0) | (new.stall.tiny_steps < 0))
         x, g = xla.after(never, (new.point.x, new.point.g))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.linalg import symmetric, varying, vectors, xla
+from jaxcg.linalg import symmetric, varying, vectors
 from jaxcg.linalg.scalars import over_or, power_of_two
 from jaxcg.linalg.symmetric import LinearCG
 from jaxcg.linalg.vectors import Vector

@@ -59,7 +59,10 @@ def _reach(
         return jnp.where(step == 0, 0, over_or(_HUGE, step, room))
 
     flat = lambda x, z, coupled: jnp.where((coupled == 0) & (z != 0), x, 0)
-    ratios, flats = vectors.each(ratio, step, z, coupled), vectors.each(flat, at.point.x, z, coupled)
+    ratios, flats = (
+        vectors.each(ratio, step, z, coupled),
+        vectors.each(flat, at.point.x, z, coupled),
+    )
     excess, flat_size = vectors.largest(ratios, flats)
     return excess, flat_size
 
@@ -265,5 +268,12 @@ class MatrixFree:
         )
 
     def findings(self, state: Krylov, wanted: Any) -> Findings:
-        shown = state.gain, state.excess, state.flat_size, state.cg.p, state.curvature, state.softest
+        shown = (
+            state.gain,
+            state.excess,
+            state.flat_size,
+            state.cg.p,
+            state.curvature,
+            state.softest,
+        )
         return Findings(state.scale, state.spread, state.unit, state.cg.u, *shown)

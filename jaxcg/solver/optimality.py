@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg.linalg import symmetric, varying, vectors, xla
 from jaxcg.linalg.packing import Packing
-from jaxcg.linalg.scalars import first_of, in_range, over_or
+from jaxcg.linalg.scalars import first_of, over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.rules.steps.wolfe import NOISE_MARGIN
-from jaxcg.solver import line_search, newton, stopping, recovery
+from jaxcg.solver import line_search, newton, recovery, stopping
 from jaxcg.solver.curvature import DENSE, Curvature
-from jaxcg.solver.descents import FIRST_MOVE, AcceptedStep, Descent
+from jaxcg.solver.descents import AcceptedStep, Descent
 from jaxcg.solver.geometries import Geometry
 from jaxcg.solver.newton import Findings
 from jaxcg.solver.objective import Objective

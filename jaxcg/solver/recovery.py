@@ -39,9 +39,7 @@ def direction(
     near = jnp.where(state.test.idle_rounds == 0, near, 0)
     snap = lambda x, p, s: jnp.where((abs(x) < near * s) & (abs(x + p) < 0.9 * abs(x)), -x, p)
     step = vectors.each(snap, point.x, step, found.scale)
-    moving = vectors.each(
-        jnp.not_equal, at.packing.round(vectors.add(point.x, step)), point.x
-    )
+    moving = vectors.each(jnp.not_equal, at.packing.round(vectors.add(point.x, step)), point.x)
     d = xla.once(xla.select(saddle, down, vectors.masked(moving, step)))
 
     slope = vectors.dot(at.gradient, d)
@@ -51,14 +49,13 @@ def direction(
     d, slope = at.geometry.feasible(point, d, jnp.where(flip, -slope, slope))
     return d, jnp.where(saddle, jnp.minimum(slope, 0) - root_fall**2 / 2, slope)
 
+
 def _blocked(at: Curvature, scale: Vector, d: Vector) -> Any:
     """Whether walls stop more of d than of −d."""
     if at.free is None:
         return False
     zero = jnp.zeros_like(at.root_f)
-    sides = (
-        at.geometry.feasible(at.point, v, zero)[0] for v in (d, vectors.scaled(zero - 1, d))
-    )
+    sides = (at.geometry.feasible(at.point, v, zero)[0] for v in (d, vectors.scaled(zero - 1, d)))
     return vectors.total(lambda a, b, s: (abs(a) - abs(b)) / s, *sides, scale) < 0
 
 
@@ -69,5 +66,7 @@ def diagonal(at: Curvature, found: Findings) -> Vector:
     extent, steepest = vectors.largest(z, g)
     caution = jnp.clip(over_or(1, FIRST_MOVE * extent, steepest), FIRST_MOVE, 1)
     # A search cannot see a variable that weighs little in f, so nothing would stop it running off.
-    restraint = lambda g: jnp.sqrt(jnp.minimum(jnp.where(g == 0, 1, abs(g) * over_or(1, _FAINT, steepest)), 1))
+    restraint = lambda g: jnp.sqrt(
+        jnp.minimum(jnp.where(g == 0, 1, abs(g) * over_or(1, _FAINT, steepest)), 1)
+    )
     return vectors.each(lambda s, g: in_range(s * (caution * restraint(g)) * s), scale, g)

@@ -12,27 +12,24 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcg import methods
-from jaxcg.linalg import xla
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import first_of
 from jaxcg.methods import Method
 from jaxcg.rules import preconditioners, settings
-from jaxcg.solver import drivers, implicit, rounds
+from jaxcg.solver import implicit, rounds
 from jaxcg.solver.geometries import Box, FreeSpace, Geometry, Orthants
 from jaxcg.solver.iteration import Solve
 from jaxcg.solver.lagrangian import Constraints
 from jaxcg.solver.objective import Objective
-from jaxcg.solver.result import DENSE_MEMORY, Cause, Details, Result, Status
-from jaxcg.solver.state import MOST, Phase, SolverState
+from jaxcg.solver.result import DENSE_MEMORY, Cause, Details, Result
+from jaxcg.solver.state import MOST, SolverState
 from jaxcg.solver.stopping import Criteria
-from jaxcg.tracing import cache, slices
-from jaxcg.tracing.bundle import Bundle, on_device
+from jaxcg.tracing import cache
 from jaxcg.tracing.functions import Traces, Tracing, is_users
+from jaxcg.tracing.stepper import Stepper
 from jaxcg.tracing.variables import Variables
 
-RESUME, COLD, WARM = range(3)  # how a slice begins
 _L1_PAIRS = 10  # in place of a dense matrix, most of which would be spent on zeros
-_KEPT_BYTES = 2**20  # a state up to this size is cheaper to copy than to allocate and donate
 
 
 class StaticOptions(NamedTuple):
@@ -115,14 +112,7 @@ class Program:
         self.flops = (traces.cost.flops if traces.cost else 0) + 4 * (rows + 10) * packing.size
         parts = method.direction, method.step, method.restart, self.learner
         self.digest = zlib.crc32(" ".join(type(part).__name__ for part in parts).encode()) >> 1
-        self.bundle: Any = None
-        self._kept_zeros: Any = None
-        self.run, self.blank = jax.jit(self._run), jax.jit(self._packed_start)
-        self.advance = jax.jit(self._advance)
-        self._from_host = jax.jit(self._advance_from_host, static_argnums=0)
-        self._from_host_in_place = jax.jit(
-            self._advance_from_host, static_argnums=0, donate_argnums=3
-        )
+        self.run, self.stepper = jax.jit(self._run), Stepper(self)
 
     def start(self, constants: Any, inputs: Inputs) -> tuple[Solve, SolverState]:
         solve = self._solve(constants, inputs)
@@ -154,87 +144,12 @@ class Program:
             **constrained,
         )
 
-    def in_slices(
-        self,
-        constants: Any,
-        inputs: Inputs,
-        state: Any = None,
-        begin: int = COLD,
-        steps: int = MOST,
-        max_time: float | None = None,
-    ) -> tuple[Any, Result]:
-        """The packed state and the result, `steps` iterations on from `state` or from the start."""
-        tree: Any
-        leaves, tree = jax.tree.flatten((constants, inputs))
-        placed = [v for v in leaves if isinstance(v, jax.Array) and v.committed]
-        lockstep = not all(array.is_fully_addressable for array in placed)
-        constants, inputs = tree.unflatten(map(on_device, leaves))
-        self.lay_out(constants, inputs)
-        in_place = self.bundle.bytes > _KEPT_BYTES
-        if state is None:
-            state = self.blank(constants, inputs) if placed or in_place else self._zeros()
-        elif in_place:
-            state = jax.tree.map(jnp.copy, state)
-        function = self._from_host_in_place if in_place else self._from_host
-        on_cpu = next(iter(state[0].devices())).platform == "cpu"
-
-        def advance(carry: Any, share: int) -> Any:
-            state, _, left = carry
-            control = (begin, steps, share) if left is None else (RESUME, int(left), share)
-            return function(on_cpu, constants, inputs, state, on_device(control))
-
-        goes_on = lambda carry: bool(np.asarray(carry[2]) >= 0)
-        share = slices.first_share(self.flops)
-        carry: Any = state, None, None
-        (state, result, _), late = slices.run(advance, goes_on, carry, share, max_time, lockstep)
-        return state, result._with_status(Status.TIME_LIMIT) if late else result
-
-    def lay_out(self, constants: Any, inputs: Inputs) -> Bundle:
-        if self.bundle is None:
-            self.bundle = Bundle(jax.eval_shape(lambda *a: self.start(*a)[1], constants, inputs))
-        return self.bundle
-
-    def _zeros(self) -> Any:
-        if self._kept_zeros is None:
-            likes = jax.eval_shape(self.bundle.pack, self.bundle.tree.unflatten(self.bundle.leaves))
-            self._kept_zeros = jax.device_put(
-                jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), likes)
-            )
-        return self._kept_zeros
-
     def _run(self, constants: Any, inputs: Inputs) -> Result:
         solve, state = self.start(constants, inputs)
         result = self.result(implicit.run(solve, state))
         if inputs.listener is not None:
             self._report(inputs.listener, jax.lax.stop_gradient(result), last=True)
         return result
-
-    def _packed_start(self, constants: Any, inputs: Inputs) -> Any:
-        return self.bundle.pack(self.start(constants, inputs)[1])
-
-    def _advance_from_host(self, on_cpu: bool, *arguments: Any) -> tuple[Any, Result, Array]:
-        with xla.for_one_cpu(on_cpu):
-            return self._advance(*arguments)
-
-    def _advance(
-        self, constants: Any, inputs: Inputs, packed: Any, control: Array
-    ) -> tuple[Any, Result, Array]:
-        """One slice. It also returns the iterations still to go, or −1 if it is the last."""
-        begin, steps, share = control
-        solve, cold = self.start(constants, inputs)
-        old = self.bundle.unpack(packed)
-        kept = cold.descent._replace(memory=old.descent.memory, since_restart=jnp.int32(1))
-        warm = cold._replace(descent=kept, phase=first_of(otherwise=Phase.WARM_START))
-        if solve.outer is not None:
-            warm = solve.outer.warmed(warm, old)
-        state = xla.select(begin == RESUME, old, xla.select(begin == WARM, warm, cold))
-        further = lambda count, more: count + jnp.minimum(more, MOST - count)
-        until = further(state.counts.nit, steps)
-        work = further(state.counts.nfev + state.counts.nhev, share)
-        state = drivers.run(solve, state, drivers.Pause(until, work))
-        due = drivers.is_due(state, drivers.Pause(until, jnp.int32(MOST)))
-        left = jnp.where(due, until - state.counts.nit, -1)
-        return self.bundle.pack(state), self.result(solve.close(state)), left
 
     def _solve(self, constants: Any, inputs: Inputs) -> Solve:
         traces, packing = self.traces, self.packing

@@ -42,7 +42,11 @@ assert runs.success.shape == (2, 4) and runs.success.all()
 mesh = jax.make_mesh((4,), ("x",), (kind,))
 split = NamedSharding(mesh, PartitionSpec("x"))
 x0, centre = jax.device_put((np.zeros(400), rng.normal(size=400)), split)
-for method, options, most in (("auto", dict(gtol=1e-9), 10), ("auto", {}, 24), ("cg", dict(gtol=1e-9), 9)):
+for method, options, most in (
+    ("auto", dict(gtol=1e-9), 10),
+    ("auto", {}, 24),
+    ("cg", dict(gtol=1e-9), 9),
+):
     solve = jax.jit(lambda x, c, m=method, o=options: jaxcg.minimize(quartic, x, c, method=m, **o))
     compiled = solve.lower(x0, centre).compile()
     result, text = compiled(x0, centre), compiled.as_text()

@@ -31,9 +31,15 @@ class BySize:
     def pick(self, n: int, itemsize: int, cost: Cost | None) -> Preconditioner:
         """Spend on curvature about what an evaluation costs."""
         if cost is None:  # these sizes are part of the optax state's format
-            return LimitedMemory(min(n + 1, 32) if n <= 64 else 8 if n <= 256 else 3 if n <= 50_000 else 1)
+            return LimitedMemory(
+                min(n + 1, 32) if n <= 64 else 8 if n <= 256 else 3 if n <= 50_000 else 1
+            )
         room = max(_BYTES, cost.bytes) / (n * itemsize)  # in vectors
-        if n > _MOST_PAIRS and cost.flops >= n * max(n, _DENSE_FLOPS) and n <= min(room, MOST_VARIABLES):
+        if (
+            n > _MOST_PAIRS
+            and cost.flops >= n * max(n, _DENSE_FLOPS)
+            and n <= min(room, MOST_VARIABLES)
+        ):
             return Dense()
         pairs = (cost.flops / _PAIR_FLOPS + _FREE_ENTRIES) / n
         pairs = max(pairs, 3) if n <= _CACHED else pairs / 2

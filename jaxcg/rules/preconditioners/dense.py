@@ -94,7 +94,9 @@ class Dense(Preconditioner):
 
     def _first(self, state: Matrix, given: Given, v: Vector) -> Array:
         """The first term of Hv, flat."""
-        return state.weight * vectors.ravel(given(v) if given else vectors.multiply(state.diagonal, v))
+        return state.weight * vectors.ravel(
+            given(v) if given else vectors.multiply(state.diagonal, v)
+        )
 
     def _tau_and_phi(self, h: Array, b: Array, n: int, first: Array) -> tuple[Array, Array]:
         """From h = y·Hy / s·y and b = s·H⁻¹s / s·y."""

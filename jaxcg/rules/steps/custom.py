@@ -1,14 +1,13 @@
 """A step rule of the user's own."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.rules.settings import Requirement, Scalar, as_rule, part, settings, static
+from jaxcg.rules.settings import Scalar, as_rule, part, settings, static
 from jaxcg.rules.steps import line
-from jaxcg.rules.steps.line import Limits, Needs, Search, Trial
+from jaxcg.rules.steps.line import Limits, Search, Trial
 from jaxcg.rules.steps.values import Searching
 
 _MOST_MEMORY = 1000  # a search has at most 60 trials to remember
@@ -34,7 +33,9 @@ class Custom(Searching):
         example = "Custom(lambda t, m: (t.value <= -1e-4 * t.step, t.step / 2, m))"
         self.__dict__.update(judge=as_rule("search", self.judge, example))
         if type(self.size) is not int or not 0 <= self.size <= _MOST_MEMORY:
-            raise ValueError(f"size must be a Python int from 0 to {_MOST_MEMORY}, not {self.size!r}.")
+            raise ValueError(
+                f"size must be a Python int from 0 to {_MOST_MEMORY}, not {self.size!r}."
+            )
 
     nonmonotone = None
 
