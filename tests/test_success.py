@@ -1,4 +1,4 @@
-"""With no tolerance, success means a minimum: in any units, in valleys, and not at noise or kinks."""
+"""With no tolerance, success means a minimum: in any units, and not at noise or kinks."""
 
 import fits
 import jax
@@ -188,7 +188,6 @@ def test_a_fit_through_an_adaptive_solver_ends_soon_after_its_noise_floor():
         seen = populations(truth) + 0.05 * np.random.default_rng(0).normal(size=(30, 2))
         fun = lambda rates: jnp.sum((populations(rates) - seen) ** 2)
         result, floor = evaluations_to_the_floor(fun, [1.4, 1.1, 0.9, 2.8], 1e-6)
-    print(result, floor)
     np.testing.assert_allclose(result.x, truth, rtol=0.05)
     assert result.nfev + result.nhev <= 3 * floor and (result.success or "Noise" in result.message)
 
@@ -205,7 +204,6 @@ def test_a_gaussian_process_in_float32_suspects_noise():
         return white @ white / 2 + jnp.sum(jnp.log(jnp.diagonal(root)))
 
     result, floor = evaluations_to_the_floor(fun, [0.0, -1, -2], 0.05)
-    print(result, floor)
     assert result.nfev + result.nhev <= 3 * floor and "noise" in result.message.lower()
     assert 0.005 < np.exp(result.x[2]) < 0.015
 
@@ -217,6 +215,5 @@ def test_a_lasso_written_with_abs_is_pointed_to_l1():
     fun = lambda w: jnp.mean((features @ w - seen) ** 2) / 2 + 0.02 * jnp.sum(jnp.abs(w))
     with jax.enable_x64(True):
         result = jaxcg.minimize(fun, np.zeros(200))
-    print(result)
     assert result.status == Status.PRECISION_LIMIT and "l1=" in result.message
     assert result.nfev + result.nhev <= 2000

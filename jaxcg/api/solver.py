@@ -74,7 +74,7 @@ class Solver:
         self._fun, self._options = fun, options
 
     def init(self, x0: Any, args: Any = (), warm: State | None = None) -> State:
-        """The state after the evaluation at `x0`. It keeps the curvature that `warm` has learned."""
+        """The state after the evaluation at `x0`. It keeps the curvature that `warm` learned."""
         start = collectives.per_device(Variables.of(x0), self._fun, as_tuple(args), self._options)
         call = prepare(self._fun, start, args, **self._options)
         if warm is None:

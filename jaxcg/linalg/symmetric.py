@@ -17,7 +17,7 @@ _PIVOT = 0.25  # of the largest entry left; a positive definite matrix always ha
 
 
 def equilibrate(scale: Vector, product: Vector, count: Array, fallback: Vector) -> Vector:
-    """One step towards the s for which the rows of SHS have size 1 (after Bradley and Murray, 2011).
+    """One step towards the s for which the rows of SHS have size 1.
 
     `product` is H(s·z) for a random z, and the `count`th. An empty row takes the `fallback`.
     """

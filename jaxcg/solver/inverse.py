@@ -1,4 +1,4 @@
-"""The inverse Hessian at a minimum, for derivatives and error bars, in the test's scaled variables."""
+"""The inverse of the scaled Hessian at a minimum, for derivatives and error bars."""
 
 from typing import Any, NamedTuple
 

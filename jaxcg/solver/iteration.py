@@ -106,7 +106,7 @@ class Solve:
         return line.tell(state.search, point, budget)
 
     def accept(self, state: SolverState, point: Point, wanted: Any = True) -> SolverState:
-        """End the iteration whose search has led to `point`, in the lanes where that is `wanted`."""
+        """End the iteration whose search has led to `point`, in lanes where that is `wanted`."""
         search, before = state.search, state.point
         point = point._replace(x=xla.select(wanted, point.x, before.x))
         fresh, starts = state.phase < Phase.SEARCH.value, state.phase < Phase.RESTART.value
@@ -267,7 +267,7 @@ class Solve:
         return state._replace(status=status, next_report=due)
 
     def close(self, state: SolverState) -> SolverState:
-        """The state as a result shows it. A stall at the edge of the dtype's range is no minimum."""
+        """The state as a result shows it. A stall at the edge of the range is unbounded."""
         point, status, nit = state.point, state.status, state.counts.nit
         far = stopping.is_far(vectors.largest(point.x)[0], point.f, state.start_size)
         doubtful = (status == Status.PRECISION_LIMIT.value) | (status == Status.SEARCH_FAILED.value)

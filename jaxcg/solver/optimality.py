@@ -72,7 +72,7 @@ class OptimalityTest:
         return OptimalityState(*lowest, count, *signs, self._solver.blank(like))
 
     def trials(self, state: SolverState) -> Array:
-        """The evaluations that a search is worth. Where f cannot guide it, the Hessian does better."""
+        """The evaluations that a search is worth: few, where f cannot guide it."""
         descent, newton = state.descent, state.phase == Phase.NEWTON.value
         predicted, f = jnp.abs(descent.slope * state.step), state.point.f
         rounding = line_search.epsilon(f, self.packing) * jnp.abs(f).astype(predicted.dtype)
@@ -246,7 +246,7 @@ class OptimalityTest:
     def _adopt(
         self, state: SolverState, at: Curvature, found: Findings, done: Array, surveys: Array
     ) -> SolverState:
-        """Give the descent the Hessian's scales, at the start or after a stall far from a minimum."""
+        """Give the descent the Hessian's scales, at the start or after a false stall."""
         if not self.descent.learns_scale:
             return state
         diagonal = recovery.diagonal(at, found)

@@ -94,7 +94,7 @@ class Variables(NamedTuple):
         return lower, upper
 
     def weights(self, name: str, like: Any, absent: float, holds: Any, words: str) -> list[Any]:
-        """An entry for each variable array, of an option that `holds` a condition. None is `absent`."""
+        """An entry for each array, of an option that `holds` a condition. None is `absent`."""
         entries = self._like(name, like, absent)
         for entry in entries:
             if not isinstance(entry, jax.core.Tracer) and not np.all(holds(np.asarray(entry))):
@@ -102,7 +102,7 @@ class Variables(NamedTuple):
         return entries
 
     def plain_floats(self) -> dict[int, str]:
-        """The Python floats that lie in plain dicts, lists and tuples alone: their names, by index."""
+        """The Python floats that lie in plain dicts, lists and tuples: their names, by index."""
         floats = {i for i, leaf in enumerate(self.rest) if type(leaf) in (float, complex)}
         if not floats:
             return {}

@@ -17,10 +17,11 @@ _MOST_MEMORY = 1000  # a search has at most 60 trials to remember
 class Custom(Searching):
     """A search from one function, `judge(trial, memory) -> (accept, next_step, memory)`.
 
-    `trial.step` is α, `trial.value` is (φ(α) − φ(0)) / |φ′(0)| and `trial.slope` is φ′(α) / |φ′(0)|.
-    So the slope at 0 is −1, and Armijo's condition reads `trial.value <= -delta * trial.step`. Where
-    f is not finite, the value is inf. `memory` is an array of `size` numbers that starts each search
-    as zeros. After 60 trials the search fails, and goes back to its lowest point.
+    `trial.step` is α, `trial.value` is (φ(α) − φ(0)) / |φ′(0)|, and `trial.slope` is
+    φ′(α) / |φ′(0)|. So the slope at 0 is −1, and Armijo's condition reads
+    `trial.value <= -delta * trial.step`. Where f is not finite, the value is inf. `memory` is an
+    array of `size` numbers that starts each search as zeros. After 60 trials the search fails, and
+    goes back to its lowest point.
     """
 
     judge: Any = part()
