@@ -1,3 +1,17 @@
+import gc
+
 import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(50_000)  # tracing makes many objects, and few of them are garbage
+
+# These start other processes or compile many programs. Run them with `-m slow`.
+SLOW_FILES = ("devices", "docs", "interrupts", "notebooks", "random_objectives", "fronts", "bounds")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.stem.removeprefix("test_") in SLOW_FILES:
+            item.add_marker(pytest.mark.slow)

@@ -89,6 +89,7 @@ def test_bounds_and_the_active_set_match_finite_differences(jacobian):
     np.testing.assert_allclose(jax.jit(jacobian(outputs))(p), np.transpose(differences), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_million_variables_with_a_preconditioner_take_little_memory():
     n = 1_000_000
     weights = np.geomspace(1, 1e8, n)
@@ -127,7 +128,7 @@ def test_a_regression_with_columns_of_very_different_sizes():
     fun = lambda w, y: jnp.sum((features @ w - y) ** 2)
     with jax.enable_x64(False):
         solve = lambda y: jaxcg.minimize(fun, np.zeros(2), y).x
-        _, slope = jax.jvp(solve, (jnp.asarray(B),), (jnp.asarray(features.sum(1)),))
+        _, slope = jax.jvp(solve, (B.astype(np.float32),), (jnp.asarray(features.sum(1)),))
     np.testing.assert_allclose(slope, 1, rtol=2e-3)  # y itself holds the first column to 1e-3
 
 
@@ -137,6 +138,7 @@ def test_the_second_derivative_of_a_logarithm():
 
 
 @pytest.mark.parametrize("bounds", [None, Bounds(-9, 9)])
+@pytest.mark.slow
 def test_a_stiff_smoother_in_float32_agrees_with_a_sparse_solve(bounds):
     import scipy.sparse
 

@@ -25,6 +25,7 @@ def test_a_pages_samples_run_in_order(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text("\n".join(samples(page)), "utf-8")
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
+    environment["XLA_FLAGS"] = "--xla_backend_optimization_level=0"  # the samples are tiny
     run = subprocess.run(
         [sys.executable, script], cwd=tmp_path, env=environment, capture_output=True, text=True
     )

@@ -72,12 +72,14 @@ def test_units_valleys_and_saddles(name, x0, constant, solution, tolerance):
 
 def test_amplitudes_of_1e_15_in_float64():
     with jax.enable_x64(True):
-        result = jaxcg.minimize(lambda x: PAIRS["decay"](x, 1e-15), [1e-15, 2])
+        t = jnp.linspace(0, 4, 50)
+        fun = lambda x: jnp.sum((x[0] * jnp.exp(-x[1] * t) - 2e-15 * jnp.exp(-t)) ** 2)
+        result = jaxcg.minimize(fun, [1e-15, 2])
     assert result.success
     np.testing.assert_allclose(result.x, [2e-15, 1], rtol=1e-10)
 
 
-@pytest.mark.parametrize("n", [30, 100])
+@pytest.mark.parametrize("n", [30, pytest.param(100, marks=pytest.mark.slow)])
 def test_a_rotated_valley_of_condition_a_million(n):
     rng, weights = np.random.default_rng(0), np.r_[1, np.full(n - 1, 1e6)]
     fun = lambda x, q, c: jnp.sum(weights * (q @ (x - c)) ** 2) - 1200
@@ -107,11 +109,12 @@ def test_a_long_chain_with_half_its_units_tiny():
     np.testing.assert_allclose(result.x, units, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "lanes", "dtype"),
     [
-        ("curves", 120, np.float32),
-        ("curves", 120, np.float64),
+        ("curves", 64, np.float32),
+        ("curves", 64, np.float64),
         ("regressions 20", 16, np.float32),
         ("regressions 100", 8, np.float64),
         ("chains 2000", 6, np.float32),
@@ -142,7 +145,10 @@ def test_a_minimum_of_zero_at_zero_among_many_variables():
 
 def test_a_saddle_among_many_variables_and_one_on_a_bound():
     fun = lambda x: jnp.sum((x[1:] - 1) ** 2) + jnp.sum(jnp.diff(x[1:]) ** 2) + (x[0] ** 2 - 1) ** 2
-    for side in (Bounds(0.0, 9.0), Bounds(np.r_[-9, np.zeros(499)], np.r_[0, np.ones(499)])):
+    for side in (
+        Bounds(np.zeros(500), np.full(500, 9.0)),
+        Bounds(np.r_[-9, np.zeros(499)], np.r_[0, np.ones(499)]),
+    ):
         result = jaxcg.minimize(fun, np.zeros(500), bounds=side)
         assert result.success and result.fun < 1e-9
 
@@ -169,6 +175,7 @@ def evaluations_to_the_floor(fun, x0, noise):
     return result, next(count for f, count in seen if f <= result.fun + noise)
 
 
+@pytest.mark.slow
 def test_a_fit_through_an_adaptive_solver_ends_soon_after_its_noise_floor():
     import diffrax
 

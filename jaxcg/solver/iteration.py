@@ -100,7 +100,7 @@ class Solve:
 
     def tell(self, state: SolverState, line: LineSearch, point: Point) -> SearchState:
         needs = self.method.step.needs
-        budget = self.criteria.evaluations_left(state.counts) - needs.probe - needs.hessian
+        budget = self.criteria.evaluations_left(state.counts) - (needs.probe + needs.hessian)
         if (test := self.test) is not None:
             budget = jnp.minimum(budget, test.trials(state))
         return line.tell(state.search, point, budget)
@@ -127,7 +127,7 @@ class Solve:
         step = search.step, search.slope, counts.nit, rounding
         move = AcceptedStep(before, point, *step, fresh, forget, recovering, wanted)
         direction = self.descent.update(state.descent, move, self.criteria.excess)
-        counts = counts._replace(restarts=counts.restarts + (direction.restarted & moved))
+        counts = counts._replace(restarts=counts.restarts + jnp.int32(direction.restarted & moved))
 
         new = state._replace(point=point, descent=direction.state, step=direction.step)
         new = new._replace(counts=counts, noise=noise, reference=self._reference(state, move))
@@ -152,9 +152,12 @@ class Solve:
 
     def _counted(self, counts: Counts, search: SearchState, moved: Array, fresh: Array) -> Counts:
         needs = self.method.step.needs
-        gradients, probes = search.trials + needs.hessian, ~fresh if needs.probe else 0
+        gradients, probes = (
+            search.trials + int(needs.hessian),
+            jnp.int32(~fresh) if needs.probe else 0,
+        )
         return counts._replace(
-            nit=counts.nit + moved,
+            nit=counts.nit + jnp.int32(moved),
             nfev=counts.nfev + gradients + probes,
             njev=counts.njev + gradients + (probes if self.objective.fun is None else 0),
         )

@@ -101,7 +101,8 @@ class LineSearch:
             probe = self.probe_step(step)
             x = self.position(xla.select(self.stays, jnp.zeros_like(probe), probe))
             f = xla.when(jnp.logical_not(self.stays), lambda: value(x), self.origin.f)
-            step = wolfe.parabola_step(step, probe, self._value(f))
+            vertex = wolfe.parabola_step(step, probe, self._value(f))
+            step = vertex if self.leeway is None else jnp.where(self.leeway > 0, step, vertex)
         shortest = jnp.finfo(step.dtype).tiny if needs.search else -limits.step
         step = jnp.clip(jnp.where(jnp.isnan(step), 1, step), shortest, limits.step)
         usual = epsilon(self.origin.f, self.packing) ** _USUAL_NOISE * limits.level

@@ -209,7 +209,9 @@ class OptimalityTest:
             enough |= at_floor | (slight & ((idle > 0) | stuck))
         success = xla.once(enough & ~(saddle & ~stuck))
         endless = state.counts.nhev // _PRODUCTS_EACH > state.counts.nfev + _FREE_PRODUCTS
-        failure = ((idle + (stuck | drowned) >= _IDLE_ROUNDS) & (idle > 0) & ~saddle) | endless
+        failure = (
+            (idle + jnp.int32(stuck | drowned) >= _IDLE_ROUNDS) & (idle > 0) & ~saddle
+        ) | endless
         # Far out on a slope that never ends, g and H both underflow.
         gone = stopping.is_far(found.flat_size, at.point.f, state.start_size)
         status = first_of(
@@ -232,7 +234,9 @@ class OptimalityTest:
         again = after_stall & (fast | (not self.descent.learns_scale))
         again |= within & fast & ~saddle
         lowest = jax.tree.map(jnp.minimum, test[:3], (f, promise, found.excess))
-        leeway = jnp.where(blind, jnp.maximum(leeway, seen), 0)
+        # A step that settles the last digits of x is taken even where f's terms cancel.
+        leeway = jnp.where(found.excess <= 1, jnp.inf, jnp.maximum(leeway, seen))
+        leeway = jnp.where(blind, leeway, 0)
         signs = idle, trigger, leeway, test.stall, again, tried | saddle, cause
         new = state._replace(
             status=xla.once(status),
@@ -251,8 +255,8 @@ class OptimalityTest:
             return state
         diagonal = recovery.diagonal(at, found)
         uneven = found.spread > _UNEVEN_SCALES
-        if not self._is_dense:  # rough scales would let the faintest variables run off
-            uneven &= symmetric.spread(vectors.multiply(found.scale, at.gradient))[1] < _FAR_OFF
+        # After a wild start, the scales would let the faintest variables run off.
+        uneven &= symmetric.spread(vectors.multiply(found.scale, at.gradient))[1] < _FAR_OFF
         lost = (state.status == Status.RUNNING.value) & (state.test.stall >= 0)
         lost &= state.test.leeway == 0
         adopts = xla.once(done & jnp.where(surveys, uneven, lost))
