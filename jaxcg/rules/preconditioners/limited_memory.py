@@ -77,7 +77,7 @@ class LimitedMemory(Preconditioner):
         # With R⁻¹ = 0 the rings drop out of every product, so they need no clearing.
         s_y, r_inverse, slot, steady = (jnp.where(when, 0, small) for small in state[2:-1])
         base = jnp.ones_like(state.base) if given else diagonal
-        base = xla.select(when, base, state.base)
+        base = xla.once(xla.select(when, base, state.base))
         return Pairs(state.s, state.y, s_y, r_inverse, slot, steady, base)
 
     def update(self, state: Pairs, secant: Secant, given: Given) -> Pairs:
