@@ -14,6 +14,7 @@ from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import in_range, over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.geometries import Geometry
+from jaxcg.solver.line_search import wide
 from jaxcg.solver.objective import Objective
 from jaxcg.solver.state import Point
 
@@ -57,9 +58,7 @@ class Curvature:
     @functools.cached_property
     def root_f(self) -> Array:
         """√|f|, which is a length in z."""
-        f = self.point.f
-        wide = f if f.dtype.itemsize > self.packing.dtype.itemsize else f.astype(self.packing.dtype)
-        return jnp.sqrt(jnp.abs(wide)).astype(self.packing.dtype)
+        return jnp.sqrt(jnp.abs(wide(self.point.f, self.packing))).astype(self.packing.dtype)
 
     def first_scale(self) -> Vector:
         """A length in each variable's own unit, which keeps the first products in range."""

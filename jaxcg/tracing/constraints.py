@@ -12,7 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
-from jaxcg.tracing.variables import as_entry
+from jaxcg.tracing.variables import as_entry, require_ordered
 
 
 @jax.tree_util.register_dataclass
@@ -79,13 +79,7 @@ def check_limits(lower: Any, upper: Any) -> tuple[Any, Any]:
             "A Constraint's lower and upper must be numbers, or arrays shaped like what its fun "
             f"returns, not {lower!r} and {upper!r}."
         ) from None
-    if not (isinstance(lower, jax.core.Tracer) or isinstance(upper, jax.core.Tracer)):
-        low, high = np.asarray(lower, float), np.asarray(upper, float)
-        if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
-            raise ValueError(
-                f"A Constraint needs lower <= upper and no NaN, but got {low} and {high}. For no "
-                "limit, use -inf below or inf above."
-            )
+    require_ordered("A Constraint", lower, upper, "For no limit, use -inf below or inf above.")
     return lower, upper
 
 

@@ -84,13 +84,7 @@ class Variables(NamedTuple):
             for side in ((bounds.lower, -np.inf), (bounds.upper, np.inf))
         )
         for low, high in zip(lower, upper, strict=True):
-            if not (isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer)):
-                low, high = np.asarray(low, float), np.asarray(high, float)
-                if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
-                    raise ValueError(
-                        f"Bounds needs lower <= upper and no NaN, but got {low} and {high}. "
-                        "For no bound, use None, -inf below or inf above."
-                    )
+            require_ordered("Bounds", low, high, "For no bound, use None, -inf below or inf above.")
         return lower, upper
 
     def weights(self, name: str, like: Any, absent: float, holds: Any, words: str) -> list[Any]:
@@ -126,6 +120,16 @@ class Variables(NamedTuple):
             e if np.ndim(e) in (0, a.ndim) else e.reshape((1,) * (a.ndim - e.ndim) + e.shape)
             for e, a in zip(side, self.arrays, strict=True)
         ]
+
+
+def require_ordered(owner: str, lower: Any, upper: Any, hint: str) -> None:
+    """Raise if limits that are known cross. Traced ones are left to the solve's status."""
+    if not (isinstance(lower, jax.core.Tracer) or isinstance(upper, jax.core.Tracer)):
+        low, high = np.asarray(lower, float), np.asarray(upper, float)
+        if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
+            raise ValueError(
+                f"{owner} needs lower <= upper and no NaN, but got {low} and {high}. {hint}"
+            )
 
 
 def _is_inexact(leaf: Any) -> bool:
