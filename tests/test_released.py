@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 import released
+import released_saves
 
 
 @pytest.mark.parametrize("name", released.PAPERS)
@@ -26,3 +27,18 @@ def test_a_version_1_optax_state_fits_init_and_goes_on(index):
     chex.assert_trees_all_equal_shapes_and_dtypes(saved, blank)
     for name, leaf in released.named(three_steps(saved)[0], f"{index} next").items():
         np.testing.assert_allclose(leaf, stored[name], rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", released_saves.CASES)
+def test_a_version_1_save_opens_whole_and_goes_on_to_the_same_minimum(name):
+    solver = released_saves.solver(name)
+    end = released_saves.stored(name, "ended")
+    for moment in released_saves.MOMENTS:
+        saved = released_saves.stored(name, moment)
+        state = solver.load(saved)
+        now, last = solver.result(state), solver.result(solver.run(state))
+        np.testing.assert_array_equal(now.x, saved["x"])
+        assert (now.nit, now.fun) == (saved["nit"], pytest.approx(saved["fun"], rel=1e-14))
+        assert last.success and np.abs(last.x - end["x"]).max() < 1e-7
+        if moment != "early":  # the curvature and the multipliers came too
+            assert last.nit <= end["nit"] + 4
