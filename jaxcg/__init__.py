@@ -4,12 +4,12 @@ import importlib
 from typing import Any
 
 from jaxcg import directions, methods, preconditioners, restarts, steps
-from jaxcg.api.batch import minimize_batch, sweep
+from jaxcg.api.batch.front import minimize_batch, sweep
 from jaxcg.api.covariance import covariance
 from jaxcg.api.minimize import minimize
-from jaxcg.api.optax import nonlinear_cg
-from jaxcg.api.scale_by_cg import scale_by_cg
-from jaxcg.api.scipy import scipy_method
+from jaxcg.api.optax.nonlinear_cg import nonlinear_cg
+from jaxcg.api.optax.scale_by_cg import scale_by_cg
+from jaxcg.api.scipy.front import scipy_method
 from jaxcg.api.solver import Solver
 from jaxcg.methods import Method
 from jaxcg.solver.result import Result, Status

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxcg.api.minimize import compiled, prepare
+from jaxcg.derivatives import inverse
 from jaxcg.linalg import vectors
-from jaxcg.solver import inverse
 from jaxcg.solver.curvature import Curvature
 from jaxcg.tracing import cache
-from jaxcg.tracing.program import Inputs, Program
+from jaxcg.tracing.inputs import Inputs
+from jaxcg.tracing.program import Program
 from jaxcg.tracing.variables import Variables
 
 MOST_VARIABLES = 10_000  # the matrix then takes 0.8 GB in float64, and its factors three times that

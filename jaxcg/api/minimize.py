@@ -12,13 +12,16 @@ import numpy as np
 
 from jaxcg.api import options
 from jaxcg.api.progress import Listener, report
+from jaxcg.drivers import slices
 from jaxcg.linalg.packing import stands_alone
 from jaxcg.methods import Method
 from jaxcg.solver.result import Result
-from jaxcg.tracing import cache, choice, collectives, slices
+from jaxcg.tracing import cache, choice, collectives
+from jaxcg.tracing.call import Call
 from jaxcg.tracing.constraints import checked
 from jaxcg.tracing.functions import Recipe, UserFunctions
-from jaxcg.tracing.program import Call, Inputs, Program, StaticOptions
+from jaxcg.tracing.inputs import Inputs, StaticOptions
+from jaxcg.tracing.program import Program
 from jaxcg.tracing.variables import Variables
 
 

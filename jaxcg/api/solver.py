@@ -10,14 +10,16 @@ import numpy as np
 
 from jaxcg.api import checkpoint, options
 from jaxcg.api.minimize import OPTIONS, as_trees, as_tuple, compiled, prepare
+from jaxcg.drivers import slices
+from jaxcg.drivers.bundle import Bundle
+from jaxcg.drivers.stepper import COLD, RESUME, WARM
 from jaxcg.linalg.packing import Packing
 from jaxcg.rules.settings import static
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import MOST
-from jaxcg.tracing import cache, collectives, slices
-from jaxcg.tracing.bundle import Bundle
-from jaxcg.tracing.program import Call, Program, as_count
-from jaxcg.tracing.stepper import COLD, RESUME, WARM
+from jaxcg.tracing import cache, collectives
+from jaxcg.tracing.call import Call
+from jaxcg.tracing.program import Program, as_count
 from jaxcg.tracing.variables import Variables
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxcg import methods
+from jaxcg.drivers import slices
 from jaxcg.linalg import vectors
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
@@ -20,7 +21,7 @@ from jaxcg.rules.products import Products
 from jaxcg.rules.settings import UserFunction
 from jaxcg.rules.steps.line import Trial
 from jaxcg.solver.objective import Objective, full_precision
-from jaxcg.tracing import cache, collectives, constraints, cost, slices
+from jaxcg.tracing import cache, collectives, constraints, cost
 from jaxcg.tracing.variables import Variables
 
 

@@ -3,7 +3,7 @@
 import functools
 import zlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,76 +12,24 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcg import methods
+from jaxcg.constraints import rounds
+from jaxcg.constraints.lagrangian import Constraints
+from jaxcg.derivatives import implicit
+from jaxcg.drivers.stepper import Stepper
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import first_of
 from jaxcg.methods import Method
 from jaxcg.rules import settings
 from jaxcg.rules.preconditioners import BySize
-from jaxcg.solver import implicit, rounds
 from jaxcg.solver.geometries import Box, FreeSpace, Geometry, Orthants
 from jaxcg.solver.iteration import Solve
-from jaxcg.solver.lagrangian import Constraints
 from jaxcg.solver.objective import Objective
 from jaxcg.solver.result import DENSE_MEMORY, Cause, Details, Result
 from jaxcg.solver.state import MOST, SolverState
 from jaxcg.solver.stopping import Criteria
-from jaxcg.tracing import cache, choice
-from jaxcg.tracing.functions import Traces, Tracing, is_users
-from jaxcg.tracing.stepper import Stepper
-from jaxcg.tracing.variables import Variables
-
-
-class StaticOptions(NamedTuple):
-    """The options that shape the program."""
-
-    x_tree: Any
-    x_types: tuple[Any, ...]
-    alone: tuple[bool, ...]  # the arrays of x that are not joined
-    has_aux: bool
-    norm: float
-    history: int
-    absent: tuple[bool, ...]  # the `Inputs` that are None
-    choices: choice.Allowed
-    memory: int | None = None  # what `auto` chose when the solve began
-
-
-class Inputs(NamedTuple):
-    """The options that do not. Those that are shaped like x0 have an entry for each array."""
-
-    x0: list[Any]
-    data: list[Any]
-    bounds: tuple[list[Any], list[Any]] | None
-    l1: list[Any] | None
-    max_change: list[Any] | None
-    gtol: Any
-    ftol: Any
-    ftarget: Any
-    maxiter: Any
-    maxfev: Any
-    listener: Any = None
-    wanted: Any = None  # False for a lane that only pads a batch
-    ctol: Any = None
-
-
-class Call(NamedTuple):
-    """One call of `minimize`, checked."""
-
-    flat: cache.Flat  # of a `UserFunctions`
-    variables: Variables
-    options: StaticOptions
-    inputs: Inputs
-
-    def program(self, report: Callable[..., Array]) -> tuple["Program", Any]:
-        """The program, and its constants."""
-
-        def build() -> tuple[Program, Any]:
-            packing = Packing.of(self.variables.arrays, self.options.alone)
-            curved = self.inputs.gtol is None or self.inputs.ftol is not None
-            tracing = Tracing(self.flat, self.variables, packing, self.options.has_aux, curved)
-            traces, constants = tracing.all()
-            return Program(traces, packing, self.options, report), constants
-
-        return cache.remembered(self.flat, self.options, build)
+from jaxcg.tracing import choice
+from jaxcg.tracing.functions import Traces, is_users
+from jaxcg.tracing.inputs import Inputs, StaticOptions
 
 
 class Program:

@@ -16,7 +16,7 @@ from cases import rosenbrock
 
 import jaxcg
 from jaxcg import Status
-from jaxcg.tracing import slices
+from jaxcg.drivers import slices
 
 PATIENCE = 120  # seconds; each solve here would take hours
 
@@ -44,7 +44,7 @@ def launch():
 
 
 def test_ctrl_c_stops_a_solve_and_a_batch_and_leaves_jax_usable(launch):
-    process = launch(Path(__file__).parent / "programs" / "interrupted.py")
+    process = launch(Path(__file__).parents[1] / "programs" / "interrupted.py")
     for name in ("minimize", "map", "vmap", "mesh", "last"):
         assert process.stdout.readline().strip() == name, process.stderr.read()
         time.sleep(0.5)
@@ -57,7 +57,7 @@ def test_ctrl_c_stops_a_solve_and_a_batch_and_leaves_jax_usable(launch):
 # The command, with a line on stdout as its first slice begins.
 COMMAND = """
 import runpy
-from jaxcg.tracing import slices
+from jaxcg.drivers import slices
 run = slices.Clock.run
 slices.Clock.run = lambda *arguments: print(flush=True) or run(*arguments)
 runpy.run_module("jaxcg", run_name="__main__")

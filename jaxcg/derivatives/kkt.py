@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.derivatives import inverse
 from jaxcg.linalg import varying, vectors
 from jaxcg.linalg.scalars import over_or, power_of_two
 from jaxcg.linalg.symmetric import LinearCG
 from jaxcg.linalg.vectors import Vector
-from jaxcg.solver import inverse
 from jaxcg.solver.curvature import Curvature
 
 _CONSISTENT = 0.4  # a residual of eps to this power is rounding error, as in `inverse`

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg.drivers import compiled as drivers
+from jaxcg.drivers import slices
+from jaxcg.drivers.bundle import Bundle, on_device
 from jaxcg.linalg import scalar_kernels, xla
 from jaxcg.linalg.scalars import first_of
-from jaxcg.solver import drivers
 from jaxcg.solver.result import Result, Status
 from jaxcg.solver.state import MOST, Phase
-from jaxcg.tracing import slices
-from jaxcg.tracing.bundle import Bundle, on_device
 
 RESUME, COLD, WARM = range(3)  # how a slice begins
 _KEPT_BYTES = 2**20  # a state up to this size is cheaper to copy than to allocate and donate

@@ -16,7 +16,7 @@ INPUTS = {  # g0, d, g, α
     "C": ((1, 2, -1), (-1, -3, 2), (-0.8, -0.1, 0.9), 2),
     "D": ((400, 0, 0), (-400, 30, 0), (-900, 100, 20), 0.01),
 }
-with (Path(__file__).parent / "data" / "beta_values.csv").open() as file:
+with (Path(__file__).parents[1] / "data" / "beta_values.csv").open() as file:
     ROWS = list(csv.DictReader(file))
 
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.constraints.lagrangian import Constraints, Parts
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import first_of, in_range, over_or
 from jaxcg.linalg.vectors import Vector
-from jaxcg.solver.lagrangian import Constraints, Parts
 
 _FIRST_PENALTY = 10.0  # times f's slope over c's squared: the first round ends about a tenth off
 _WANTED_FALL = 0.25  # of r in a round (Powell, 1969)

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxcg.constraints.lagrangian import Constraints, lengths
+from jaxcg.derivatives import inverse, kkt
+from jaxcg.drivers import compiled as drivers
 from jaxcg.linalg import vectors
 from jaxcg.linalg.scalars import over_or
 from jaxcg.linalg.vectors import Vector
-from jaxcg.solver import drivers, inverse, kkt
 from jaxcg.solver.curvature import Curvature
 from jaxcg.solver.iteration import Solve
-from jaxcg.solver.lagrangian import Constraints, lengths
 from jaxcg.solver.objective import Objective, full_precision
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import Point, SolverState

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg.api.differences import Differences
-from jaxcg.api.scipy_options import Tests
+from jaxcg.api.scipy.differences import Differences
+from jaxcg.api.scipy.options import Tests
 from jaxcg.solver.iteration import Solve
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import Phase, Point, SolverState

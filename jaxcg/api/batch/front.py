@@ -12,8 +12,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxcg import methods
-from jaxcg.api import lanes
-from jaxcg.api.lanes import Lanes
+from jaxcg.api.batch import lanes
+from jaxcg.api.batch.lanes import Lanes
 from jaxcg.api.minimize import OPTIONS, as_trees, as_tuple, prepare
 from jaxcg.api.options import size
 from jaxcg.linalg import varying

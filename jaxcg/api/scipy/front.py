@@ -13,8 +13,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcg import methods
-from jaxcg.api import options, scipy_constraints, scipy_driver, scipy_options
-from jaxcg.api.differences import Differences
+from jaxcg.api import options
+from jaxcg.api.scipy import constraints as scipy_constraints
+from jaxcg.api.scipy import functions as scipy_driver
+from jaxcg.api.scipy import options as scipy_options
+from jaxcg.api.scipy.differences import Differences
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method

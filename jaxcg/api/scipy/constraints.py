@@ -15,14 +15,14 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcg.api import options
-from jaxcg.api.differences import RELATIVE_STEP
-from jaxcg.api.scipy_driver import Host, Outcome, Report, in_float64, iterate, reported
-from jaxcg.api.scipy_options import Tests
+from jaxcg.api.scipy.differences import RELATIVE_STEP
+from jaxcg.api.scipy.functions import Host, Outcome, Report, in_float64, iterate, reported
+from jaxcg.api.scipy.options import Tests
+from jaxcg.constraints import rounds
+from jaxcg.constraints.lagrangian import Constraints
+from jaxcg.constraints.multipliers import Stage
 from jaxcg.linalg.vectors import Vector
-from jaxcg.solver import rounds
 from jaxcg.solver.iteration import Solve
-from jaxcg.solver.lagrangian import Constraints
-from jaxcg.solver.multipliers import Stage
 from jaxcg.solver.result import Status, message
 from jaxcg.solver.state import Point, SolverState
 from jaxcg.tracing.constraints import Constraint, check_limits, check_shape, refuse_keep_feasible

@@ -12,7 +12,7 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from jaxcg.api import options
-from jaxcg.api.optax_parts import Tree, compiled
+from jaxcg.api.optax.parts import Tree, compiled
 from jaxcg.api.optax_state import (
     VERSION,
     Direction,

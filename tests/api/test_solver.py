@@ -12,7 +12,7 @@ from cases import quadratic, random_quadratic, rosenbrock, start
 
 import jaxcg
 from jaxcg import Status
-from jaxcg.tracing import slices
+from jaxcg.drivers import slices
 
 X0 = start(4)
 OPTIONS = {
@@ -111,7 +111,7 @@ solver = jaxcg.Solver({source}, gtol=1e-12)
 end = solver.result(solver.run(solver.load(ocp.StandardCheckpointer().restore("{tmp_path}/state"))))
 print(int(end.nfev), end.x["b"].tobytes().hex())
 """
-    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
+    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
     environment["JAX_ENABLE_X64"] = "1"
     run = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
     end = solver.result(solver.run(state))

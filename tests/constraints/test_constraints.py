@@ -11,7 +11,7 @@ import scipy.sparse
 
 import jaxcg
 from jaxcg import Bounds, Constraint, Status
-from jaxcg.tracing import slices
+from jaxcg.drivers import slices
 
 INF = np.inf
 # name: f, two constraints, their lower and upper limits, and the solution.

@@ -17,7 +17,7 @@ from cases import quadratic, random_quadratic, rosenbrock, start
 import jaxcg
 from jaxcg import Status, methods
 
-SAVED = Path(__file__).parent / "data" / "optax_state_v1.json"
+SAVED = Path(__file__).parents[1] / "data" / "optax_state_v1.json"
 
 
 def stepper(opt, fun):

@@ -12,7 +12,7 @@ import jaxcg
 
 
 def launch(name, *arguments):
-    program = Path(__file__).parent / "programs" / name
+    program = Path(__file__).parents[1] / "programs" / name
     environment = {**os.environ, "PYTHONPATH": str(Path(jaxcg.__file__).parents[1])}
     command = [sys.executable, program, *map(str, arguments)]
     pipes = dict(stdout=subprocess.PIPE, stderr=subprocess.STDOUT)

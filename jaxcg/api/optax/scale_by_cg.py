@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from jaxcg.api import options
-from jaxcg.api.optax_parts import Tree, compiled
+from jaxcg.api.optax.parts import Tree, compiled
 from jaxcg.api.optax_state import VERSION, Direction, ScaleByCGState
 from jaxcg.linalg import varying, vectors
 from jaxcg.linalg.scalars import over_or

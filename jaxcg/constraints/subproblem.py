@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.constraints.lagrangian import Augmented, Parts
+from jaxcg.constraints.multipliers import Progress, Stage
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import first_of
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver import line_search
 from jaxcg.solver.iteration import Solve
-from jaxcg.solver.lagrangian import Augmented, Parts
-from jaxcg.solver.multipliers import Progress, Stage
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import Noise, Phase, Point, SolverState
 from jaxcg.solver.stopping import ENOUGH

@@ -11,12 +11,12 @@ from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxcg.drivers import compiled as drivers
+from jaxcg.drivers.bundle import Bundle
 from jaxcg.linalg import scalar_kernels, xla
 from jaxcg.linalg.scalars import first_of
-from jaxcg.solver import drivers
 from jaxcg.solver.result import Result, Status
 from jaxcg.solver.state import MOST
-from jaxcg.tracing.bundle import Bundle
 from jaxcg.tracing.program import Program
 
 _LIVE = 8  # a solve seldom holds more than this many times the outputs of its largest operation

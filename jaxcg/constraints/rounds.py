@@ -12,16 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.constraints import lagrangian
+from jaxcg.constraints.lagrangian import Augmented, Constraints, Parts
+from jaxcg.constraints.multipliers import OuterState, Progress, Scales, Stage
+from jaxcg.constraints.subproblem import EARLY, Goal, Subproblem, is_on_target
+from jaxcg.drivers import compiled as drivers
 from jaxcg.linalg import varying, vectors, xla
 from jaxcg.linalg.scalars import first_of
 from jaxcg.linalg.vectors import Vector
-from jaxcg.solver import drivers, lagrangian, stopping
+from jaxcg.solver import stopping
 from jaxcg.solver.iteration import Solve
-from jaxcg.solver.lagrangian import Augmented, Constraints, Parts
-from jaxcg.solver.multipliers import OuterState, Progress, Scales, Stage
 from jaxcg.solver.result import Cause, Status
 from jaxcg.solver.state import Phase, SolverState
-from jaxcg.solver.subproblem import EARLY, Goal, Subproblem, is_on_target
 
 _IDLE_ROUNDS = 4  # so many in a row have raised ρ by 1e7, so ρ is not what is missing
 _FAR = 0.1  # of a constraint's slope: a record violation of this size has gone astray

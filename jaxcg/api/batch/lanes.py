@@ -11,15 +11,17 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcg.api import options
-from jaxcg.api.chunks import Chunks
+from jaxcg.api.batch import threads
+from jaxcg.api.batch.chunks import Chunks
+from jaxcg.api.batch.placement import bound_devices, devices_for, on_host, replicated, spread
 from jaxcg.api.minimize import compiled
-from jaxcg.api.placement import bound_devices, devices_for, on_host, replicated, spread
 from jaxcg.api.progress import progress_bar
+from jaxcg.drivers import slices
 from jaxcg.linalg import varying
 from jaxcg.rules.settings import choose
 from jaxcg.solver.result import Result
-from jaxcg.tracing import cache, slices, threads
-from jaxcg.tracing.program import Call
+from jaxcg.tracing import cache
+from jaxcg.tracing.call import Call
 
 _CHUNK_BYTES = 2**29  # of work arrays on each device, which leaves a small GPU most of its memory
 _CHUNKS_PER_CORE = 8  # enough for the cores to end together when lanes differ

@@ -1,0 +1,1 @@
+"""jaxcg as a method of SciPy."""

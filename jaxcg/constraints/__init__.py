@@ -1,0 +1,1 @@
+"""The multipliers and the penalty of a constrained solve."""

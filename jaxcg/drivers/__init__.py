@@ -1,0 +1,1 @@
+"""The loops that answer a solve's requests. Only they call the objective."""

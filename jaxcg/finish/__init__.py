@@ -1,0 +1,1 @@
+"""Noticing a stall, measuring the curvature there, and the verdict."""

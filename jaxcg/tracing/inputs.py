@@ -1,0 +1,37 @@
+"""A call's options, sorted into those that shape its program and those that do not."""
+
+from typing import Any, NamedTuple
+
+from jaxcg.tracing import choice
+
+
+class StaticOptions(NamedTuple):
+    """The options that shape the program."""
+
+    x_tree: Any
+    x_types: tuple[Any, ...]
+    alone: tuple[bool, ...]  # the arrays of x that are not joined
+    has_aux: bool
+    norm: float
+    history: int
+    absent: tuple[bool, ...]  # the `Inputs` that are None
+    choices: choice.Allowed
+    memory: int | None = None  # what `auto` chose when the solve began
+
+
+class Inputs(NamedTuple):
+    """The options that do not. Those that are shaped like x0 have an entry for each array."""
+
+    x0: list[Any]
+    data: list[Any]
+    bounds: tuple[list[Any], list[Any]] | None
+    l1: list[Any] | None
+    max_change: list[Any] | None
+    gtol: Any
+    ftol: Any
+    ftarget: Any
+    maxiter: Any
+    maxfev: Any
+    listener: Any = None
+    wanted: Any = None  # False for a lane that only pads a batch
+    ctol: Any = None
