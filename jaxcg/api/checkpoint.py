@@ -1,148 +1,114 @@
 """What `Solver.save` returns. Users store it, so its names and their meanings are a format.
 
-A change needs a new `VERSION` and a migration. Vectors are flat, in the order of x's leaves, with
-a complex leaf's real part before its imaginary part.
+It holds what has a meaning: the point, the curvature memory, the scales, the multipliers and the
+counts. From those any release goes on, with a warm start. The entries named `resume_*` hold the
+rest of the state, for the code that has just that layout to go on bit for bit. They bind nothing.
+
+Version 1 has the same meaningful entries, and a digest for its method. Vectors are flat, in the
+order of x's leaves, with a complex leaf's real part before its imaginary part.
 """
 
+import dataclasses
 import functools
+import zlib
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxcg.constraints.multipliers import Stage
 from jaxcg.linalg.packing import Packing
-from jaxcg.solver.state import SolverState
+from jaxcg.methods import Method
+from jaxcg.solver.result import Status
+from jaxcg.solver.state import Move, SolverState
 
-VERSION = 1
+VERSION = 2
+_MEMORY = "descent.direction.memory"
 # Each entry's name, and its place in the state. Those that a method does not have are left out.
-_SCALARS = {
+_PLAIN = {
     "status": "status",
-    "phase": "phase",
     "fun": "point.f",
-    "nit": "counts.nit",
-    "nfev": "counts.nfev",
-    "njev": "counts.njev",
-    "nhev": "counts.nhev",
-    "restarts": "counts.restarts",
-    "start_size": "start_size",
-    "first_trial": "step",
-    "direction_scale": "descent.scale",
-    "slope": "descent.slope",
-    "g_g": "descent.g_g",
-    "d_d": "descent.d_d",
-    "since_restart": "descent.since_restart",
-    "pairs_s_y": "descent.memory.s_y",
-    "pairs_r_inverse": "descent.memory.r_inverse",
-    "pairs_next": "descent.memory.slot",
-    "quadratic_steps": "descent.memory.steady",
-    "dense_weight": "descent.memory.weight",
-    "dense_product": "descent.memory.product",
-    "dense_empty": "descent.memory.empty",
-    "noise": "noise.seen",
-    "noise_ceiling": "noise.ceiling",
-    "reference_value": "reference.value",
-    "reference_weight": "reference.weight",
-    "lowest_f": "stall.lowest_f",
-    "lowest_g": "stall.lowest_g",
-    "idle_steps": "stall.idle_steps",
-    "failed_searches": "stall.failed_searches",
-    "tiny_steps": "stall.tiny_steps",
-    "extent": "stall.extent",
-    "round_f": "stall.round_f",
-    "round_g": "stall.round_g",
-    "test_f": "test.lowest_f",
-    "test_promise": "test.lowest_promise",
-    "test_excess": "test.lowest_excess",
-    "test_idle_rounds": "test.idle_rounds",
-    "test_trigger": "test.trigger",
-    "test_leeway": "test.leeway",
-    "test_stall": "test.stall",
-    "test_again": "test.again",
-    "test_saddle_tried": "test.saddle_tried",
-    "test_fall_tried": "test.fall_tried",
-    "test_cause": "test.cause",
-    "multipliers": "outer.multipliers",
-    "root_penalty": "outer.root_penalty",
-    "constraint_slopes": "outer.scales.slopes",
-    "constraint_size": "outer.scales.size",
-    "constraint_level": "outer.scales.level",
-    "constraint_noise": "outer.scales.noise",
-    "last_residual": "outer.residual",
-    "round_stage": "outer.stage",
-    "rounds": "outer.rounds",
-    "idle_rounds": "outer.idle_rounds",
-    "relaxations": "outer.relaxations",
-    "first_force": "outer.first_force",
-    "retries": "outer.retries",
-    "round_first_nit": "outer.progress.first_nit",
-    "round_decrease": "outer.progress.decrease",
-    "residual_step": "outer.step",
-    "recent_decrease": "outer.progress.recent_decrease",
-    "history_fun": "history.fun",
-    "history_grad_norm": "history.grad_norm",
-    "history_step": "history.step",
-    "history_beta": "history.beta",
+    **{name: f"counts.{name}" for name in ("nit", "nfev", "njev", "nhev", "restarts")},
+    "noise": "descent.noise.seen",  # the rounding error that f has shown
+    "noise_ceiling": "descent.noise.ceiling",  # f at the start
+    "pairs_s_y": f"{_MEMORY}.s_y",
+    "pairs_r_inverse": f"{_MEMORY}.r_inverse",
+    "pairs_next": f"{_MEMORY}.slot",
+    "dense_weight": f"{_MEMORY}.weight",
+    "dense_product": f"{_MEMORY}.product",
+    "dense_empty": f"{_MEMORY}.empty",
+    "multipliers": "rounds.multipliers",
+    "root_penalty": "rounds.root_penalty",
+    **{f"history_{name}": f"history.{name}" for name in ("fun", "grad_norm", "step", "beta")},
 }
 _VECTORS = {
     "jac": "point.g",
-    "direction": "descent.d",
-    "pairs_s": "descent.memory.s",
-    "pairs_y": "descent.memory.y",
-    "pairs_base": "descent.memory.base",
-    "dense_diagonal": "descent.memory.diagonal",
-    "diagonal": "descent.memory",
-    "scaled_at": "outer.scales.x",
-    "anchor": "outer.anchor",
+    "pairs_s": f"{_MEMORY}.s",
+    "pairs_y": f"{_MEMORY}.y",
+    "pairs_base": f"{_MEMORY}.base",
+    "dense_diagonal": f"{_MEMORY}.diagonal",
+    "diagonal": _MEMORY,
 }
-_MATRICES = {"dense_updates": "descent.memory.updates"}
-_TREES = {"aux": "point.aux", "restart_state": "descent.restart"}  # an entry for each leaf
-_PLACES = _SCALARS | _VECTORS | _MATRICES | _TREES
+_PLACES = _PLAIN | _VECTORS | {"dense_updates": f"{_MEMORY}.updates", "aux": "point.aux"}
 # With constraints, the point is the augmented Lagrangian's, and holds the user's values as parts.
 _CONSTRAINED = _PLACES | {
     "fun": "point.aux.f",
     "jac": "point.aux.g",
     "aux": "point.aux.aux",
-    "lagrangian": "point.f",
-    "lagrangian_jac": "point.g",
     "next_multipliers": "point.aux.multipliers",
-    "residual": "point.aux.residual",
     "excess": "point.aux.excess",
 }
-_FLATTENED = {*_VECTORS, "lagrangian_jac"}
 
 
-def write(state: SolverState, x: Any, packing: Packing, memory: int, method: int) -> dict[str, Any]:
+class MethodName(NamedTuple):
+    """A method's parts. Numbers are left out, since they may change between two steps."""
+
+    text: str
+    digest: int  # of the parts' types alone, as in version 1
+
+    @classmethod
+    def of(cls, method: Method) -> "MethodName":
+        parts = method.direction, method.step, method.restart, method.preconditioner
+        types = " ".join(type(part).__name__ for part in parts)
+        return cls(", ".join(map(_describe, parts)), zlib.crc32(types.encode()) >> 1)
+
+
+def write(
+    state: SolverState, x: Any, packing: Packing, memory: int, method: MethodName
+) -> dict[str, Any]:
     storable = lambda leaf: isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)
-    header = dict(version=VERSION, memory=memory, method=method)
+    rest = _rest(state)
+    header = dict(version=VERSION, memory=memory, resume_layout=_layout(rest, packing))
     saved = {name: np.array(value, np.int32) for name, value in header.items()}
+    saved["method"] = np.frombuffer(method.text.encode(), np.uint8)
     saved["x"] = jax.tree.map(lambda leaf: leaf if storable(leaf) else None, x)
     order = packing.order()
     for name, value in _present(state):
-        if name in _TREES:
-            saved |= {f"{name}_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(value))}
-        elif name in _MATRICES:
+        if name == "aux":
+            saved |= {f"aux_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(value))}
+        elif name == "dense_updates":
             saved[name] = np.asarray(value)[np.ix_(order, order)]
-        elif name in _FLATTENED and isinstance(value, tuple | list):
+        elif name in _VECTORS and isinstance(value, tuple | list):
             blocks, lead = _blocks(value, state)
             flat = [np.asarray(block).reshape(*lead, -1) for block in blocks if block.size]
             saved[name] = np.concatenate(flat, -1)[..., order]
         else:
             saved[name] = np.asarray(value)
-    return saved
+    return saved | {name: np.asarray(leaf) for name, leaf in rest.items()}
 
 
 def start(saved: Any, like: Any) -> tuple[Any, int]:
     """The saved x, and the memory that the method had."""
     if not isinstance(saved, Mapping) or not {"version", "memory", "method", "x"} <= set(saved):
         raise ValueError("This is not what Solver.save returns: a dict with a version and an x.")
-    if int(saved["version"]) != VERSION:
+    if not 1 <= int(saved["version"]) <= VERSION:
         raise ValueError(
-            f"This state has format version {int(saved['version'])}, but this jaxcg reads version "
-            f"{VERSION}. Upgrade jaxcg."
+            f"This state has format version {int(saved['version'])}, but this jaxcg reads up to "
+            f"version {VERSION}. Upgrade jaxcg."
         )
     x = saved["x"]
-    dtype = np.asarray(saved.get("direction", False)).dtype
+    dtype = np.asarray(saved.get("jac", False)).dtype
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise ValueError(
             'This state is in float64. Call jax.config.update("jax_enable_x64", True).'
@@ -162,38 +128,19 @@ def start(saved: Any, like: Any) -> tuple[Any, int]:
 
 
 def read(
-    saved: Mapping[str, Any], fresh: SolverState, packing: Packing, method: int
+    saved: Mapping[str, Any], fresh: SolverState, packing: Packing, method: MethodName
 ) -> SolverState:
     """The saved state, in the shape of one that has just begun at the saved x."""
-    if int(saved["method"]) != method:
-        raise ValueError("This state was saved by a solver with another method. Use that method.")
-    if ("multipliers" in saved) != (fresh.outer is not None):
-        raise ValueError(
-            "Only one of this solver and the saved state has constraints. Use the same."
-        )
-    back, state = np.argsort(packing.order()), fresh
-
-    def entry(name: str, shape: tuple[int, ...], dtype: Any) -> Any:
-        if name not in saved or np.shape(saved[name]) != shape:
-            found = f"shape {np.shape(saved[name])}" if name in saved else "none"
-            raise ValueError(
-                f"This solver needs a saved {name!r} of shape {shape}, but there is {found}. "
-                "Give it the options that the state was saved with."
-            )
-        return (
-            saved[name]
-            if getattr(saved[name], "dtype", None) == dtype
-            else np.asarray(saved[name], dtype)
-        )
-
+    _check_solver(saved, fresh, method)
+    entry, back, state = functools.partial(_entry, saved), np.argsort(packing.order()), fresh
     for name, like in _present(fresh):
-        if name in _TREES:
+        if name == "aux":
             tree: Any
             leaves, tree = jax.tree.flatten(like)
             value = tree.unflatten(
-                entry(f"{name}_{i}", v.shape, v.dtype) for i, v in enumerate(leaves)
+                entry(f"aux_{i}", v.shape, v.dtype) for i, v in enumerate(leaves)
             )
-        elif name in _FLATTENED and isinstance(like, tuple | list):
+        elif name in _VECTORS and isinstance(like, tuple | list):
             blocks, lead = _blocks(like, fresh)
             flat = np.asarray(entry(name, (*lead, packing.size), packing.dtype))[..., back]
             pieces = np.split(flat, np.cumsum([block.size for block in fresh.point.x])[:-1], -1)
@@ -201,28 +148,100 @@ def read(
             value = [value] if isinstance(like, list) else value
         else:
             value = np.asarray(entry(name, like.shape, like.dtype))
-            value = value[np.ix_(back, back)] if name in _MATRICES else value
-        state = _replaced(state, _places(fresh)[name].split("."), value)
+            value = value[np.ix_(back, back)] if name == "dense_updates" else value
+        state = _replaced(state, _places(fresh)[name], value)
 
+    rest = _rest(state)
+    if int(saved.get("resume_layout", -1)) == _layout(rest, packing):
+        fill = lambda path, v: entry(_key(path), v.shape, v.dtype) if _key(path) in rest else v
+        state = jax.tree.map_with_path(fill, state)
+    else:
+        state = _warm(state, saved)
+    _check_value(fresh, state, packing)
+    return state
+
+
+def _warm(state: SolverState, saved: Mapping[str, Any]) -> SolverState:
+    """The state that goes on from the meaningful entries alone."""
+    if "test_cause" in saved and hasattr(state.finish, "cause"):  # version 1's, for the message
+        state = _replaced(state, "finish.cause", np.asarray(saved["test_cause"], np.int32))
+    if state.status != Status.RUNNING:
+        return state
+    state = _replaced(state, "descent.direction.since_restart", np.int32(1))
+    if state.rounds is not None:  # an opening round keeps the multipliers and the penalty
+        state = _replaced(state, "rounds.stage", np.int32(Stage.OPENING))
+    return state.with_descent(move=np.int32(Move.WARM_START))
+
+
+def _check_solver(saved: Mapping[str, Any], fresh: SolverState, method: MethodName) -> None:
+    if int(saved["version"]) == 1:
+        same, name = int(saved["method"]) == method.digest, ""
+    else:
+        text = np.asarray(saved["method"], np.uint8).tobytes().decode(errors="replace")
+        same, name = text == method.text, f", which is made of {text}"
+    if not same:
+        raise ValueError(f"This state was saved with another method{name}. Use that method.")
+    if ("multipliers" in saved) != (fresh.rounds is not None):
+        raise ValueError(
+            "Only one of this solver and the saved state has constraints. Use the same."
+        )
+
+
+def _check_value(fresh: SolverState, state: SolverState, packing: Packing) -> None:
     now, then = (float(dict(_present(s))["fun"]) for s in (fresh, state))
     eps = max(*packing.epsilons, float(jax.numpy.finfo(state.point.f.dtype).eps))
-    rounding = (
-        eps**0.5 * abs(then) + eps * abs(float(state.noise.ceiling)) + float(state.noise.seen)
-    )
-    if abs(now - then) > rounding:
+    seen, first = map(float, state.descent.noise)
+    if abs(now - then) > eps**0.5 * abs(then) + eps * abs(first) + seen:
         raise ValueError(
             f"f was {then:.9g} at the saved x, but is now {now:.9g}. Load with the fun and args "
             "that the state was saved with, or start a new problem there with init(saved['x'])."
         )
-    return state
+
+
+def _entry(saved: Mapping[str, Any], name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+    if name not in saved or np.shape(saved[name]) != shape:
+        found = f"shape {np.shape(saved[name])}" if name in saved else "none"
+        raise ValueError(
+            f"This solver needs a saved {name!r} of shape {shape}, but there is {found}. "
+            "Give it the options that the state was saved with."
+        )
+    value = saved[name]
+    return value if getattr(value, "dtype", None) == dtype else np.asarray(value, dtype)
+
+
+def _describe(part: Any) -> str:
+    if isinstance(part, tuple):
+        return f"({', '.join(map(_describe, part))})"
+    if not dataclasses.is_dataclass(part):
+        return repr(part) if isinstance(part, int | str | None) else "a function"
+    fields = [field.name for field in dataclasses.fields(part) if field.metadata]
+    return type(part).__name__ + _describe(tuple(getattr(part, name) for name in fields))
+
+
+def _rest(state: SolverState) -> dict[str, Any]:
+    """The leaves that no meaningful entry holds. A solver never pauses within a measurement."""
+    for place in ("point.x", *(_places(state)[name] for name, _ in _present(state))):
+        state = _replaced(state, place, None)
+    if hasattr(state.finish, "measurement"):
+        state = _replaced(state, "finish.measurement", None)
+    return {_key(path): leaf for path, leaf in jax.tree.leaves_with_path(state) if leaf.size}
+
+
+def _key(path: Any) -> str:
+    return "resume_" + jax.tree_util.keystr(path, simple=True, separator="_")
+
+
+def _layout(rest: dict[str, Any], packing: Packing) -> int:
+    kinds = [(name, leaf.shape, leaf.dtype.name) for name, leaf in rest.items()]
+    return zlib.crc32(repr((kinds, packing.groups)).encode()) >> 1
 
 
 def _places(state: SolverState) -> dict[str, str]:
-    return _PLACES if state.outer is None else _CONSTRAINED
+    return _PLACES if state.rounds is None else _CONSTRAINED
 
 
 def _present(state: SolverState) -> list[tuple[str, Any]]:
-    """The entries that this state has."""
+    """The meaningful entries that this state has."""
     found = []
     for name, place in _places(state).items():
         value: Any = state
@@ -239,7 +258,6 @@ def _blocks(value: Any, state: SolverState) -> tuple[Any, tuple[int, ...]]:
     return blocks, blocks[0].shape[: blocks[0].ndim - state.point.x[0].ndim]
 
 
-def _replaced(node: Any, fields: list[str], value: Any) -> Any:
-    if not fields:
-        return value
-    return node._replace(**{fields[0]: _replaced(getattr(node, fields[0]), fields[1:], value)})
+def _replaced(node: Any, place: str, value: Any) -> Any:
+    field, _, rest = place.partition(".")
+    return node._replace(**{field: _replaced(getattr(node, field), rest, value) if rest else value})

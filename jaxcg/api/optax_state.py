@@ -15,7 +15,7 @@ from jax import Array
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
 from jaxcg.rules.preconditioners import dense, limited_memory
-from jaxcg.solver.state import DescentState
+from jaxcg.solver.state import DirectionState
 
 VERSION = 1
 
@@ -57,7 +57,7 @@ class Direction(NamedTuple):
     preconditioner: Any
 
     @classmethod
-    def of(cls, descent: DescentState, g: Vector, f: Array, packing: Packing) -> "Direction":
+    def of(cls, descent: DirectionState, g: Vector, f: Array, packing: Packing) -> "Direction":
         return cls(
             d=packing.split(descent.d),
             g=packing.split(g),
@@ -66,12 +66,12 @@ class Direction(NamedTuple):
             **_named(descent, _SHARED),
         )
 
-    def descent(self, packing: Packing) -> DescentState:
+    def descent(self, packing: Packing) -> DirectionState:
         memory = _solver_memory(self.preconditioner, packing)
-        return DescentState(d=packing.join(self.d), memory=memory, **_named(self, _SHARED))
+        return DirectionState(d=packing.join(self.d), memory=memory, **_named(self, _SHARED))
 
 
-# The fields that a `Direction` and a `DescentState` hold alike.
+# The fields that a `Direction` and a `DirectionState` hold alike.
 _SHARED = ("scale", "slope", "g_g", "d_d", "since_restart", "restart")
 
 

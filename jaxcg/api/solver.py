@@ -12,7 +12,6 @@ from jaxcg.api import checkpoint, options
 from jaxcg.api.minimize import OPTIONS, as_trees, as_tuple, compiled, prepare
 from jaxcg.drivers import slices
 from jaxcg.drivers.bundle import Bundle
-from jaxcg.drivers.stepper import COLD, RESUME, WARM
 from jaxcg.linalg.packing import Packing
 from jaxcg.rules.settings import static
 from jaxcg.solver.result import Result
@@ -32,7 +31,7 @@ class _Layout:
     alone: tuple[bool, ...]
     memory: int
     bundle: Bundle
-    method: int  # a digest of its parts
+    method: checkpoint.MethodName
 
 
 @jax.tree_util.register_dataclass
@@ -77,9 +76,7 @@ class Solver:
         """The state after the evaluation at `x0`. It keeps the curvature that `warm` learned."""
         start = collectives.per_device(Variables.of(x0), self._fun, as_tuple(args), self._options)
         call = prepare(self._fun, start, args, **self._options)
-        if warm is None:
-            return self._advance(call, None, COLD, 0)
-        return self._advance(call, _checked("warm", warm), WARM, 0)
+        return self._advance(call, None if warm is None else _checked("warm", warm), 0, warm=True)
 
     def step(self, state: State, args: Any = ()) -> State:
         """The state one iteration on. One that has ended comes back as it is."""
@@ -89,7 +86,7 @@ class Solver:
         """The state so many iterations on, or at the end. `args` must be those of `init`."""
         call = prepare(self._fun, _checked("state", state)._variables, args, **self._options)
         steps = options.limit("steps", steps, 0)
-        return self._advance(call, state, RESUME, MOST if steps is None else steps)
+        return self._advance(call, state, MOST if steps is None else steps)
 
     def result(self, state: State) -> Result:
         """The result so far. Its status is `RUNNING` until the end."""
@@ -107,7 +104,7 @@ class Solver:
         return checkpoint.write(inner, result.x, packing, layout.memory, layout.method)
 
     def load(self, saved: dict[str, Any], args: Any = (), *, like: Any = None) -> State:
-        """The state that was saved, which goes on bit for bit.
+        """The state that was saved, which goes on bit for bit in the release that saved it.
 
         If x0 held a leaf that is no array or number, such as a model's activation, or if it came
         back from storage as other containers, pass any x0 of the right kind as `like`.
@@ -118,7 +115,7 @@ class Solver:
         x, memory = checkpoint.start(saved, like)
         try:
             call = prepare(self._fun, Variables.of(x), args, **self._options)
-            fresh = self._advance(call, None, COLD, 0, memory)
+            fresh = self._advance(call, None, 0, memory)
         except (TypeError, KeyError, IndexError, AttributeError) as error:
             raise ValueError(
                 f"The saved x does not fit this objective, which raised {error!r}. Load it with "
@@ -130,10 +127,15 @@ class Solver:
         inner = checkpoint.read(saved, blank, packing, layout.method)
         placed = lambda new, old: jax.device_put(new, old.sharding if old.committed else None)
         buffers = jax.tree.map(placed, layout.bundle.pack(inner), fresh._buffers)
-        return self._advance(call, dataclasses.replace(fresh, _buffers=buffers), RESUME, 0)
+        return self._advance(call, dataclasses.replace(fresh, _buffers=buffers), 0)
 
     def _advance(
-        self, call: Call, state: State | None, begin: int, steps: Any, memory: int | None = None
+        self,
+        call: Call,
+        state: State | None,
+        steps: Any,
+        memory: int | None = None,
+        warm: bool = False,
     ) -> State:
         if state is not None:
             call = call._replace(options=call.options._replace(alone=state._layout.alone))
@@ -150,7 +152,7 @@ class Solver:
             call.options.alone,
             program.memory,
             program.stepper.lay_out(constants, call.inputs),
-            program.digest,
+            checkpoint.MethodName.of(program.method),
         )
         buffers = None if state is None else state._buffers
         if state is not None:
@@ -161,11 +163,13 @@ class Solver:
                 )
             if jnp.ndim(state._result.status):
                 raise ValueError("This state is a batch. Call the solver under jax.vmap.")
+            if warm:
+                buffers = program.stepper.warmed(constants, call.inputs, buffers)
         if slices.is_eager():
-            buffers, result = program.stepper.run(constants, call.inputs, buffers, begin, steps)
+            buffers, result = program.stepper.run(constants, call.inputs, buffers, steps)
         else:
             buffers = program.stepper.blank(constants, call.inputs) if buffers is None else buffers
-            control = jnp.stack([np.int32(begin), jnp.maximum(as_count(steps), 0), np.int32(MOST)])
+            control = jnp.stack([np.int32(True), jnp.maximum(as_count(steps), 0), np.int32(MOST)])
             buffers, result, _ = _opaque(program, constants, call.inputs, buffers, control)
         return State(buffers, result, [v if cache.is_traced(v) else None for v in rest], layout)
 

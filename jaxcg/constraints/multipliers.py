@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.constraints.lagrangian import Constraints, Parts
+from jaxcg.constraints.lagrangian import Limits, Parts
+from jaxcg.constraints.survey import Differences
 from jaxcg.linalg import vectors, xla
-from jaxcg.linalg.scalars import first_of, in_range, over_or
+from jaxcg.linalg.scalars import among, first_of, in_range, over_or
 from jaxcg.linalg.vectors import Vector
 
 _FIRST_PENALTY = 10.0  # times f's slope over c's squared: the first round ends about a tenth off
@@ -29,7 +30,6 @@ class Stage(enum.IntEnum):
     LAST = 2  # rounding keeps the violation above ctol, so there will be no other
     RESTORING = 3  # minimises the scaled violation
     LEAST = 4  # minimises it unscaled
-    UNMET = 5  # the solve has ended short of ctol
 
 
 class Scales(NamedTuple):
@@ -56,7 +56,7 @@ class Progress(NamedTuple):
     recent_decrease: Array
 
 
-class OuterState(NamedTuple):
+class RoundState(NamedTuple):
     """What one round hands to the next. `force` is the change in f when x moves by its own size."""
 
     multipliers: Array
@@ -72,17 +72,30 @@ class OuterState(NamedTuple):
     relaxations: Array
     first_force: Array
     progress: Progress
+    ending: Array  # the status with which the round has ended
+    survey: Differences
+    unmet: Array  # whether the solve has ended short of ctol
 
     @classmethod
-    def blank(cls, x: Vector, zeros: Array) -> "OuterState":
+    def blank(cls, x: Vector, zeros: Array) -> "RoundState":
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), zeros.dtype)
         stage, progress = first_of(otherwise=Stage.OPENING), Progress(count, zero, zero)
         scales = Scales(x, zeros, zeros, zeros, zeros)
+        counts, survey = [count] * 4, Differences.blank(zeros)
         return cls(
-            zeros, zeros, zeros, zeros, x, scales, stage, count, count, count, count, zero, progress
+            *[zeros] * 4,
+            x,
+            scales,
+            stage,
+            *counts,
+            zero,
+            progress,
+            count,
+            survey,
+            jnp.asarray(False),
         )
 
-    def opened(self, x: Vector, parts: Parts, force: Array) -> "OuterState":
+    def opened(self, x: Vector, parts: Parts, force: Array) -> "RoundState":
         """A first ρ, from the scales of f and c. Where they are in doubt, it errs low."""
         positive = lambda v, otherwise: jnp.where(v > 0, v, otherwise)
         force = positive(force, positive(jnp.abs(parts.f).astype(force.dtype), 1))
@@ -95,7 +108,7 @@ class OuterState(NamedTuple):
         new = new._replace(first_force=force)
         return new._replace(residual=unit, stage=usual, idle_rounds=jnp.int32(0))
 
-    def updated(self, x: Vector, parts: Parts, tolerance: Array) -> "OuterState":
+    def updated(self, x: Vector, parts: Parts, tolerance: Array) -> "RoundState":
         """The next λ and, if r has not fallen enough, a larger ρ for those still unmet."""
         r, root = parts.residual, self.root_penalty
         unit, unmet = in_range(jnp.maximum(self.scales.size, abs(r))), abs(r) > tolerance
@@ -118,6 +131,11 @@ class OuterState(NamedTuple):
         )
 
     @property
+    def restores(self) -> Array:
+        """Whether the round minimises the violation alone."""
+        return among(self.stage, (Stage.RESTORING, Stage.LEAST))
+
+    @property
     def record(self) -> Array:
         """The most that each constraint has been off, or could be expected to be."""
         return jnp.maximum(self.scales.size, jnp.abs(self.residual))
@@ -125,17 +143,17 @@ class OuterState(NamedTuple):
     def is_way_off(self, parts: Parts) -> Array:
         return jnp.any(parts.violation > _WAY_OFF * self.record)
 
-    def stiffened(self, much: Array) -> "OuterState":
+    def stiffened(self, much: Array) -> "RoundState":
         growth = jnp.where(much, _GROWTH, _GROWTH**0.5).astype(self.root_penalty.dtype)
         return self._replace(root_penalty=growth * self.root_penalty)
 
-    def relaxed(self, constraints: Constraints, parts: Parts, force: Array) -> "OuterState":
+    def relaxed(self, limits: Limits, parts: Parts, force: Array) -> "RoundState":
         """A lower ρ where its rounding error may have hidden a slope of f along the constraints."""
         slopes, multipliers = self.scales.slopes, parts.multipliers
         forces = force + jnp.sum(jnp.abs(multipliers) * slopes)
-        most = jnp.sqrt(forces) * (_STIFF / constraints.eps) ** 0.5
+        most = jnp.sqrt(forces) * (_STIFF / limits.eps) ** 0.5
         times = over_or(0, self.root_penalty * slopes, most)
-        near = constraints.binds(multipliers) | (parts.excess >= -2 * self.scales.noise)
+        near = limits.binds(multipliers) | (parts.excess >= -2 * self.scales.noise)
         stiff = near & (force > 0) & (times > 1)
         root = self.root_penalty / jnp.where(stiff, times * _GROWTH**0.5, 1)
         # What such a ρ has made of λ is rounding error too.
@@ -143,9 +161,9 @@ class OuterState(NamedTuple):
         new = new._replace(relaxations=self.relaxations + 1)
         return new._replace(residual=self.scales.size, idle_rounds=jnp.int32(0))
 
-    def restoring(self, parts: Parts) -> "OuterState":
+    def restoring(self, parts: Parts) -> "RoundState":
         """The violation alone: first with each constraint in its own unit, then as users see it."""
-        last, size = self.stage >= Stage.RESTORING.value, self.scales.size
+        last, size = self.restores, self.scales.size
         unit = jnp.where(last | (size == 0), jnp.max(parts.violation), size)
         return self._replace(
             multipliers=jnp.zeros_like(self.multipliers),

@@ -1,112 +1,138 @@
-"""The inverse of the scaled Hessian at a minimum, for derivatives and error bars."""
+"""The inverse of the Hessian at a minimum, over the variables that are free there."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.linalg import symmetric, varying, vectors
+from jaxcg.derivatives.resolved import ACCURACY, Product, resolve
+from jaxcg.drivers.objective import Objective
+from jaxcg.finish import krylov
+from jaxcg.finish.site import Site
+from jaxcg.linalg import varying, vectors
+from jaxcg.linalg.cg import LinearCG
 from jaxcg.linalg.scalars import over_or, power_of_two
-from jaxcg.linalg.symmetric import LinearCG
 from jaxcg.linalg.vectors import Vector
-from jaxcg.solver.curvature import DENSE, Curvature
 
-_CONSISTENT = 0.4  # b's share along a flat direction is rounding error up to eps to this power
-
-
-class Spectrum(NamedTuple):
-    """SHS = V·diag(values)·Vᵀ over the free variables. The held ones get an identity."""
-
-    matrix: Array
-    scale: Array
-    values: Array
-    vectors: Array
-    flat: Array  # the values that cannot be told from zero
+_DENSE = 256  # variables; CG to full precision seldom takes fewer products than these columns
+CONSISTENT = 0.4  # b's share along a flat direction is rounding error up to eps to this power
 
 
-def spectrum(at: Curvature) -> Spectrum:
-    x, first, n = at.point.x, at.first_scale, at.packing.size
-    places, lengths = jnp.arange(n, dtype=jnp.int32), vectors.ravel(first)
-    row = lambda j: vectors.ravel(
-        at.product(vectors.unravel(jnp.where(places == j, lengths, 0), x))
-    )
-    rows = lax.map(row, places)
-    matrix, scale = symmetric.unit_diagonal(rows, lengths, vectors.ravel(at.flat_scale(first)))
-    if at.free is not None:
-        free = vectors.ravel(at.free)
-        matrix = jnp.where(free[:, None] & free[None], matrix, jnp.eye(n, dtype=matrix.dtype))
-    values, basis = jnp.linalg.eigh(matrix, symmetrize_input=False)
-    floor = at.product_noise * jnp.maximum(jnp.max(jnp.abs(values)), 1)
-    floor += _faked(at, vectors.unravel(scale, x))
-    return Spectrum(matrix, scale, values, basis, jnp.abs(values) <= floor)
+def products(site: Site, objective: Objective, penalty: Any = None) -> Product:
+    def product(step: Vector, v: Vector, scale: Vector) -> Vector:
+        if site.problem.has_products:
+            request = site.request(step, v)
+            return site.product(request, objective.reply(request, penalty)[1])
+        h = site.difference_step(v, scale, jnp.asarray(False))
+        step = vectors.scaled(h, v)
+        y = site.sample(step, objective.reply(site.request(step, v), penalty)).y
+        return site.tangent(vectors.scaled(over_or(0, 1.0, h), y))
+
+    return product
 
 
-def solve(at: Curvature, b: Vector) -> Vector:
-    """H⁻¹b over the free variables, or NaN if H is singular along b."""
-    b = vectors.masked(at.free, lax.optimization_barrier(b))  # a constant b would be folded, slowly
-    u, sound = (_dense if at.packing.size <= DENSE else _matrix_free)(at, b)
-    # Zeros stay, so that masking out a failed lane works.
-    [size] = vectors.largest(b)
-    return vectors.each(lambda u: jnp.where(size == 0, 0, jnp.where(sound, u, jnp.nan)), u)
+class Inverse:
+    """`scale` is s, for which SHS has a diagonal of about 1."""
+
+    site: Site
+    scale: Vector
+    refinements: int
+
+    @staticmethod
+    def of(site: Site, objective: Objective, penalty: Any = None) -> "Inverse":
+        site = dataclasses.replace(
+            site, problem=dataclasses.replace(site.problem, has_products=True)
+        )
+        kind = _Dense if site.problem.packing.size <= _DENSE else _MatrixFree
+        return kind(site, products(site, objective, penalty))
+
+    def solve(self, b: Vector, noise: Array) -> tuple[Vector, Array]:
+        """H⁺b, and the scaled length of what it leaves of b, which need not be below `noise`."""
+        raise NotImplementedError
+
+    def length(self, b: Vector) -> Array:
+        return vectors.norm(vectors.multiply(self.scale, b))
+
+    def checked(self, b: Vector) -> Vector:
+        """H⁻¹b, or NaN if H is singular along b. Zeros stay, so that masking a lane out works."""
+        b = self.site.tangent(lax.optimization_barrier(b))  # a constant b would be folded, slowly
+        length = self.length(b)
+        u, left = self.solve(b, jnp.zeros_like(length))
+        sound = left <= self.site.eps**CONSISTENT * length
+        return vectors.each(lambda u: jnp.where(length == 0, 0, jnp.where(sound, u, jnp.nan)), u)
 
 
-def _faked(at: Curvature, scale: Vector) -> Array:
-    """Along a symmetry, such as a rotation, the leftover gradient fakes a curvature of ‖g‖/‖z‖."""
-    g = vectors.norm(vectors.multiply(at.gradient, scale))
-    z = vectors.norm(vectors.each(jnp.divide, at.point.x, scale))
-    # A much larger ratio means that x is near 0, and so says nothing.
-    ratio = over_or(0, g, z)
-    return jnp.where(ratio < at.eps**0.25, ratio / 2, 0)
+class _Dense(Inverse):
+    refinements = 2
+
+    def __init__(self, site: Site, product: Product) -> None:
+        self.site, self._resolved = site, resolve(site, product)
+        self.scale = vectors.unravel(self._resolved.spectrum.scale, site.point.x)
+
+    def solve(self, b: Vector, noise: Array) -> tuple[Vector, Array]:
+        resolved, spectrum, flat = self._resolved, self._resolved.spectrum, vectors.ravel(b)
+        slopes = jnp.sum(spectrum.directions * flat[None], 1)
+        u = jnp.sum((resolved.inverses * slopes)[:, None] * spectrum.directions, 0)
+        unknown = resolved.flat | (resolved.errors > ACCURACY)
+        shares = jnp.where(unknown, slopes * lax.rsqrt(spectrum.squares), 0)
+        left = vectors.norm((shares, jnp.where(spectrum.curved, 0, spectrum.scale * flat)))
+        return self.site.tangent(vectors.unravel(jnp.where(spectrum.curved, u, 0), b)), left
 
 
-def _dense(at: Curvature, b: Vector) -> tuple[Vector, Array]:
-    matrix, scale, values, basis, flat = spectrum(at)
-    times = lambda matrix, v: jnp.sum(matrix * v[None], 1)
-    inverses = jnp.where(flat, 0, over_or(0, 1.0, values))
-    apply = lambda r: times(basis, inverses * times(basis.T, r))
-    scaled = scale * vectors.ravel(b)
-    u = apply(scaled)
-    for _ in range(2):  # refinement makes small components as exact as large ones
-        u += apply(scaled - times(matrix, u))
-    along_flat = jnp.where(flat, times(basis.T, scaled), 0)
-    sound = jnp.max(jnp.abs(along_flat)) <= at.eps**_CONSISTENT * jnp.max(jnp.abs(scaled))
-    return vectors.unravel(scale * u, b), sound
+class _MatrixFree(Inverse):
+    refinements = 1
 
+    def __init__(self, site: Site, product: Product) -> None:
+        still = vectors.filled(site.point.x, 0)
+        self.site, self._times = site, lambda v: product(still, v, still)
 
-def _matrix_free(at: Curvature, b: Vector) -> tuple[Vector, Array]:
-    def balance(count: Array, scale: Vector) -> Vector:
-        product = at.product(vectors.multiply(scale, vectors.scatter(scale, count)))
-        return symmetric.equilibrate(scale, product, count, at.flat_scale(scale))
+        def balance(count: Array, scale: Vector) -> Vector:
+            hv = self._times(site.tangent(vectors.multiply(scale, vectors.scatter(scale, count))))
+            return krylov.rescaled(scale, hv, count, site.flat_scale(scale))
 
-    count = jnp.int32(symmetric.SCALING_PRODUCTS)
-    scale = varying.fori_loop(jnp.int32(0), count, balance, at.first_scale)
-    scale = symmetric.evened(scale, *symmetric.spread(scale))
-    b = vectors.multiply(scale, b)
-    unit = power_of_two(*vectors.largest(b))
-    b = vectors.scaled(1 / unit, b)
-    b_b, floor = vectors.dot(b, b), at.floor + _faked(at, scale)
-    most = min(20 * at.packing.size + 200, 2**30)
-    # Going on past eps settles the components that are small beside the rest.
-    fine, finest = max(at.eps, 1e-14), max(at.eps**2, 1e-20)
+        count = jnp.int32(2 * krylov.SCALE_PRODUCTS)
+        scale = varying.fori_loop(jnp.int32(0), count, balance, site.first_scale())
+        self.scale = krylov.evened(scale, *vectors.spread(scale))
+        # Along a symmetry, such as a rotation, the leftover gradient fakes a curvature of ‖g‖/‖z‖.
+        # A much larger ratio means that x is near 0, and so says nothing.
+        z = vectors.norm(vectors.divide(site.extent, self.scale))
+        faked = over_or(0, self.length(site.gradient), z)
+        self._floor = 4 * site.eps + jnp.where(faked < site.eps**0.25, faked / 2, 0)
 
-    def iterate(carry: Any) -> Any:
-        count, cg, lowest, _ = carry
-        cg = cg.turn(lambda r: at.precondition(scale, r), count == 0)
-        bp = vectors.multiply(scale, at.product(vectors.multiply(scale, cg.p), scale))
-        bp = vectors.masked(at.free, bp)
-        p_bp, p_p = vectors.totals(lambda p, bp: (p * bp, p * p), cg.p, bp)
-        flat = jnp.abs(p_bp) <= floor * p_p
-        cg = cg.step(jnp.where(flat, 0, over_or(0, cg.r_z, p_bp)), bp)
-        unsettled = lambda r, u: (jnp.abs(r) > fine**0.8 * jnp.abs(u)).astype(r.dtype)
-        r_r, behind = vectors.totals(lambda r, u: (r * r, unsettled(r, u)), cg.r, cg.u)
-        done = flat | (r_r <= finest**2 * b_b) | ((r_r <= fine**2 * b_b) & (behind == 0))
-        # On a singular H the residual falls to b's rounding error along the flat, and then grows.
-        grown = (r_r > 100 * lowest) & (lowest <= (10 * fine) ** 2 * b_b)
-        return count + 1, cg, jnp.minimum(lowest, r_r), done | grown | ~(r_r < b_b / at.eps**2)
+    def solve(self, b: Vector, noise: Array) -> tuple[Vector, Array]:
+        site, scale, eps = self.site, self.scale, self.site.eps
+        unit = power_of_two(self.length(b))
+        b = vectors.scaled(1 / unit, b)
+        b_b, enough = self.length(b) ** 2, (noise / unit) ** 2
+        most = min(20 * site.problem.packing.size + 200, 2**30)
+        # Going on past eps settles the components that are small beside the rest.
+        fine, finest = max(eps, 1e-14), max(eps**2, 1e-20)
 
-    zeros = vectors.filled(b, 0)
-    start = jnp.int32(0), LinearCG(zeros, b, zeros, b_b), b_b, b_b == 0
-    _, cg, _, _ = varying.while_loop(lambda carry: ~carry[3] & (carry[0] < most), iterate, start)
-    r_r, u_u = vectors.totals(lambda r, u: (r * r, u * u), cg.r, cg.u)
-    sound = (r_r <= at.eps ** (2 * _CONSISTENT) * b_b) & (u_u * floor**2 < b_b)
-    return vectors.multiply(scale, vectors.scaled(unit, cg.u)), sound
+        def iterate(carry: Any) -> Any:
+            count, cg, lowest, _ = carry
+            p = site.tangent(cg.direction(self._precondition(cg.r)))
+            hp = self._times(p)
+            terms = lambda p, hp, r, s: (p * hp, (p / s) ** 2, r * p)
+            p_hp, p_p, r_p = vectors.totals(terms, p, hp, cg.r, scale)
+            flat = jnp.abs(p_hp) <= self._floor * p_p
+            cg = cg.step(p, hp, r_p, jnp.where(flat, 0, over_or(0, r_p, p_hp)))
+            behind = lambda r, u, s: (jnp.abs(s * r) > fine**0.8 * jnp.abs(u / s)).astype(r.dtype)
+            terms = lambda r, u, s: ((s * r) ** 2, behind(r, u, s))
+            r_r, unsettled = vectors.totals(terms, cg.r, cg.u, scale)
+            done = flat | (r_r <= jnp.maximum(finest**2 * b_b, enough))
+            done |= (r_r <= fine**2 * b_b) & (unsettled == 0)
+            # On a singular H the residual falls to b's rounding error along the flat, and then grows.
+            grown = (r_r > 100 * lowest) & (lowest <= (10 * fine) ** 2 * b_b)
+            return count + 1, cg, jnp.minimum(lowest, r_r), done | grown | ~(r_r < b_b / eps**2)
+
+        start = jnp.int32(0), LinearCG.start(b), b_b, b_b <= enough
+        _, cg, _, _ = varying.while_loop(lambda c: ~c[3] & (c[0] < most), iterate, start)
+        u_u = vectors.total(lambda u, s: (u / s) ** 2, cg.u, scale)
+        left = jnp.where(u_u * self._floor**2 <= b_b, self.length(cg.r), jnp.inf)
+        return vectors.scaled(unit, cg.u), unit * left
+
+    def _precondition(self, r: Vector) -> Vector:
+        if (own := self.site.problem.preconditioner) is not None:
+            return own(self.site.point.x, r)
+        return vectors.each(lambda s, r: s * (s * r), self.scale, r)

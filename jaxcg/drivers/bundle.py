@@ -65,19 +65,3 @@ def _piece(buffer: Any, start: int, end: int) -> Any:
     # With their places hidden from XLA, pieces of one size share a kernel.
     place = lax.optimization_barrier(np.int32(start))
     return lax.dynamic_slice_in_dim(buffer, place, end - start, allow_negative_indices=False)
-
-
-def on_device(value: Any) -> Any:
-    """A number or a tuple of ints. One that keeps coming back is sent to the device only once."""
-    if type(value) not in (float, int, tuple):
-        return value
-    slot = _slot(repr(value), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-    if len(slot) < 2:
-        host = np.array(value, np.int32) if type(value) is tuple else value
-        slot.append(jax.device_put(host) if slot else host)
-    return slot[-1]
-
-
-@functools.lru_cache(maxsize=256)
-def _slot(*key: Any) -> list[Any]:
-    return []

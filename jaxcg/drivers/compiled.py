@@ -1,21 +1,27 @@
-"""The transition in `lax.while_loop`. Drivers only schedule, and hold no rule of their own.
+"""The compiled driver: a solve's tasks in `lax.while_loop`. It only schedules them.
 
 A single solve on a CPU runs each search as an inner loop, so a direction is computed only when a
 search has ended. On an accelerator and under `vmap` that loop has one trip, and XLA removes it:
 a trip is then one evaluation, with one wait for the host, and no lane waits for another's search.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.drivers.objective import Objective
 from jaxcg.linalg import loops, varying, xla
 from jaxcg.linalg.one_kernel import as_one_kernel
-from jaxcg.solver.iteration import Solve
+from jaxcg.linalg.scalars import among
+from jaxcg.solver.line_search import LineSearch, SearchState
 from jaxcg.solver.result import Status
-from jaxcg.solver.state import Phase, Point, SolverState
+from jaxcg.solver.solve import Solve
+from jaxcg.solver.state import STARTS, SolverState, Turn
+from jaxcg.spaces.space import Point
 
+T = TypeVar("T")
 _TINY = 100  # variables; such a solve takes about as long as its setting out
 
 
@@ -31,84 +37,133 @@ def is_due(state: SolverState, pause: Pause | None) -> Array:
     due = state.status == Status.RUNNING.value
     if pause is None:
         return due
-    counts, phase = state.counts, state.phase
-    unfinished = (phase < Phase.RESTART.value) | (phase >= Phase.TEST.value)
-    return due & ((counts.nit < pause.nit) | unfinished) & (counts.nfev + counts.nhev < pause.work)
+    counts, starts = state.counts, among(state.descent.move, STARTS)
+    unfinished = starts | (state.turn != Turn.DESCENT.value)
+    # A new round takes its first evaluation, so that x and f belong together.
+    owed = (starts & (counts.nfev > 0)) | (state.turn == Turn.CONSTRAINTS.value)
+    affordable = (counts.nfev + counts.nhev < pause.work) | (state.rounds is not None and owed)
+    return due & ((counts.nit < pause.nit) | unfinished) & affordable
 
 
-def run(solve: Solve, state: SolverState, pause: Pause | None = None) -> SolverState:
+def run(
+    solve: Solve, objective: Objective, state: SolverState, pause: Pause | None = None
+) -> SolverState:
     """Go on to the end, or to the pause."""
-    if solve.outer is not None:
-        return solve.outer.run(solve, state, pause)
-    if (test := solve.test) is None:
-        return as_one_kernel(iterate, solve, state, pause)
 
     def one_round(state: SolverState) -> SolverState:
-        probe, state = state.test.probe, state._replace(test=state.test._replace(probe=None))
-        state = as_one_kernel(iterate, solve, state, pause)
-        state = state._replace(test=state.test._replace(probe=probe))
-        state = state._replace(phase=xla.dispatched(state.phase))
-        return test.consult(state, lambda state: is_due(state, pause), solve.limit)
+        now = solve.current(state)
+        # The finish's arrays would only weigh the descent's loop down.
+        aside = getattr(state.finish, "measurement", None)
+        state = as_one_kernel(_descend, now, objective, _with_measurement(state, None), pause)
+        state = _with_measurement(state, aside)
+        if solve.problem.criteria.needs_hessian:
+            state = _finish(now, objective, state, pause)
+        if solve.rounds is not None:
+            state = _update(solve, objective, state, pause)
+        return state
 
+    if solve.rounds is None and not solve.problem.criteria.needs_hessian:
+        return one_round(state)
     return varying.while_loop(lambda state: xla.any_lane(is_due(state, pause)), one_round, state)
 
 
-def run_whole(solve: Solve, state: SolverState) -> SolverState:
+def run_whole(solve: Solve, objective: Objective, state: SolverState) -> SolverState:
     """A solve from its start to its close."""
-    whole = lambda last: solve.close(run(solve, state._replace(status=last.status)))
-    if solve.packing.size > _TINY or solve.test is not None:  # the test's loop does the same
+    whole = lambda last: solve.close(run(solve, objective, state._replace(status=last.status)))
+    if solve.problem.packing.size > _TINY or solve.problem.criteria.needs_hessian:
         return whole(state)
     # XLA makes a small loop one CPU kernel. One trip takes in the work before and after it too.
     return varying.while_loop(lambda state: xla.any_lane(is_due(state, None)), whole, state)
 
 
-def iterate(solve: Solve, state: SolverState, pause: Pause | None) -> SolverState:
-    """Iterate until the solve ends, pauses or needs the Hessian."""
+def opened(solve: Solve, objective: Objective, line: LineSearch) -> SearchState:
+    """A search before its first trial."""
+    if (request := line.opening()) is None:
+        return line.start(line.first)
+    step = lambda: line.first_trial(request, objective.reply(request, solve.penalty))
+    return line.start(xla.when(jnp.logical_not(line.stays), step, line.first))
 
-    def is_active(state: SolverState) -> Array:
-        return is_due(state, pause) & (state.phase < Phase.SCALE.value)
+
+def trial(
+    solve: Solve, objective: Objective, line: LineSearch, search: SearchState, budget: Any
+) -> tuple[SearchState, Point]:
+    point = solve.valued(objective.reply(line.ask(search), solve.penalty))
+    return line.tell(search, point, budget), point
+
+
+def _acts(turn: Turn, state: SolverState, pause: Pause | None) -> Array:
+    return is_due(state, pause) & (state.turn == turn.value)
+
+
+def _with_measurement(state: SolverState, measurement: Any) -> SolverState:
+    if not hasattr(state.finish, "measurement"):
+        return state
+    return state._replace(finish=state.finish._replace(measurement=measurement))
+
+
+def _descend(
+    solve: Solve, objective: Objective, state: SolverState, pause: Pause | None
+) -> SolverState:
+    acts = lambda state: _acts(Turn.DESCENT, state, pause)
 
     def trip(carry: tuple[SolverState, Point]) -> tuple[SolverState, Point]:
-        state, spare = carry
+        state, spare = carry  # the last trial only lends its buffers
         in_step = xla.in_step(state.status)
-        idle = xla.select(in_step, ~is_active(state), False)
-        line = solve.line(state, idle)
-        search = line.start(state.step, solve.value)
-        search = xla.select(xla.select(in_step, state.search.done, True), search, state.search)
-        state, point = search_along(solve, state._replace(search=search), line, spare)
-        new = solve.accept(
-            state, point, xla.select(in_step, state.search.done & ~jnp.bool(idle), True)
+        idle = xla.select(in_step, ~acts(state), False)
+        line, budget, old = solve.iteration.line(state, idle), solve.budget(state), state.descent
+        search = opened(solve, objective, line)
+        search = xla.select(xla.select(in_step, old.search.done, True), search, old.search)
+        _, search, point = varying.while_loop(
+            lambda c: (c[0] < 1) | ~(xla.in_step(state.status) | xla.any_lane(c[1].done)),
+            lambda c: (c[0] + 1, *trial(solve, objective, line, c[1], budget)),
+            (jnp.zeros((), jnp.int32), search, spare),
         )
+        wanted = xla.select(in_step, search.done & ~jnp.bool(idle), True)
+        new = solve.accept(state.with_descent(search=search), point, wanted)
         # x and g are written over the last ones, once the sums that read those are in.
-        never = ~in_step & ((new.stall.lowest_g < 0) | (new.stall.tiny_steps < 0))
-        x, g = xla.after(never, (new.point.x, new.point.g))
+        x, g = xla.after(~in_step & (new.finish.records.g < 0), (new.point.x, new.point.g))
         return new._replace(point=new.point._replace(x=x, g=g)), point
 
-    ended = (
-        solve.line(state)
-        .start(state.step, lambda _: state.point.f)
-        ._replace(done=jnp.asarray(True))
-    )
-    carry = state._replace(search=ended), state.point
-    state, _ = loops.while_loop(lambda c: is_active(c[0]), trip, carry, lambda c: c[0].status)
-    return state._replace(search=None)
+    start = state.with_descent(search=solve.iteration.line(state).ended()), state.point
+    state, _ = loops.while_loop(lambda c: acts(c[0]), trip, start, lambda c: c[0].status)
+    return state.with_descent(search=None)
 
 
-def search_along(
-    solve: Solve, state: SolverState, line: Any, spare: Point
-) -> tuple[SolverState, Point]:
-    """The search's trials, and the last one's point. `spare` only lends its buffers."""
+def _finish(
+    solve: Solve, objective: Objective, state: SolverState, pause: Pause | None
+) -> SolverState:
+    measurement, counts = as_one_kernel(_measure, solve, objective, state, pause)
+    state = _with_measurement(state, measurement)._replace(counts=counts)
+    wanted = _acts(Turn.FINISH, state, pause) & ~solve.finish.wants_product(state)
+    return solve.judge(state, solve.finish.site(state), wanted)
 
-    def goes_on(carry: Any) -> Array:
-        trips, search, _ = carry
-        return (trips < 1) | ~(xla.in_step(state.status) | xla.any_lane(search.done))
 
-    def trial(carry: Any) -> Any:
-        trips, search, _ = carry
-        point = solve.evaluate(line.ask(search))
-        return trips + 1, solve.tell(state._replace(search=search), line, point), point
+def _measure(solve: Solve, objective: Objective, state: SolverState, pause: Pause | None) -> Any:
+    finish, site = solve.finish, solve.finish.site(state)
+    join = lambda own: _with_measurement(state, own[0])._replace(counts=own[1])
+    wants = lambda own: _acts(Turn.FINISH, join(own), pause) & finish.wants_product(join(own))
 
-    _, search, point = varying.while_loop(
-        goes_on, trial, (jnp.zeros((), jnp.int32), state.search, spare)
-    )
-    return state._replace(search=search), point
+    def take(own: Any) -> Any:
+        request = finish.ask(site, join(own))
+        new = finish.tell(site, join(own), request, objective.reply(request, solve.penalty))
+        return new.finish.measurement, new.counts
+
+    return _repeat(wants, take, (state.finish.measurement, state.counts))
+
+
+def _update(solve: Solve, objective: Objective, state: SolverState, pause: Pause | None) -> SolverState:
+    survey, due = solve.rounds.survey(solve, state), _acts(Turn.CONSTRAINTS, state, pause)
+    take = lambda so_far: survey.tell(so_far, objective.reply(survey.ask(so_far)))
+    done = _repeat(lambda so_far: due & survey.goes_on(so_far), take, state.rounds.survey)
+    surveyed = state._replace(rounds=state.rounds._replace(survey=done))
+    return xla.select(due, solve.rounds.update(solve, surveyed, survey), state)
+
+
+def _repeat(wants: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
+    """`step` for as long as any lane `wants` it. The others stay as they are."""
+
+    def masked(carry: T) -> T:
+        wanted = wants(carry)
+        return xla.select(xla.select(xla.in_step(wanted), wanted, True), step(carry), carry)
+
+    return varying.while_loop(lambda carry: xla.any_lane(wants(carry)), masked, carry)

@@ -23,6 +23,12 @@ def is_eager() -> bool:
     return type(find_top_trace(())) is _EAGER
 
 
+def default_device() -> Any:
+    """Where a jitted function runs if none of its arguments is bound to a device."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def first_share(flops: float) -> int:
     """The evaluations of a first slice, where each takes so many operations."""
     return max(int(_SECONDS * _FLOPS / (flops + _OVERHEAD)), 1)

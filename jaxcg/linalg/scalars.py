@@ -1,5 +1,7 @@
 """Arithmetic that stays quiet at zero and at the ends of a dtype's range."""
 
+import functools
+import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -54,3 +56,8 @@ def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
         if holds is not False:
             code = jnp.where(holds, plain(value), code)
     return jnp.asarray(code)
+
+
+def among(code: Array, members: tuple[int, ...]) -> Array:
+    """Whether `code` is one of these."""
+    return functools.reduce(operator.or_, (code == int(member) for member in members))

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxcg.linalg import reductions
-from jaxcg.linalg.scalars import power_of_two
+from jaxcg.linalg import reductions, xla
+from jaxcg.linalg.scalars import over_or, power_of_two
 
 Vector = tuple[Array, ...]
 
@@ -59,8 +59,12 @@ def filled(like: Vector, value: Any) -> Vector:
     return each(lambda block: jnp.where(False, block, value), like)
 
 
-def masked(keep: Vector | None, v: Vector) -> Vector:
-    return v if keep is None else each(lambda flags, block: jnp.where(flags, block, 0), keep, v)
+def divide(a: Vector, b: Vector) -> Vector:
+    return each(operator.truediv, a, b)
+
+
+def masked(keep: Vector, v: Vector) -> Vector:
+    return each(lambda flags, block: jnp.where(flags, block, 0), keep, v)
 
 
 def largest(*vectors: Vector) -> list[Array]:
@@ -115,3 +119,16 @@ def unsplit(array: Any) -> Any:
         return array
     mesh = sharding.mesh if isinstance(array, jax.core.Tracer) else array.sharding.mesh
     return jax.sharding.reshard(array, NamedSharding(mesh, PartitionSpec()))
+
+
+def spread(v: Vector) -> tuple[Array, Array]:
+    """The geometric mean of the sizes that are not zero, and their spread about it, as a logarithm.
+
+    The spread is the standard deviation, or more if a few lie far outside it.
+    """
+    logs = xla.once(each(lambda v: jnp.log(jnp.where(v == 0, 1, jnp.abs(v))), v))
+    count, logs_sum = totals(lambda v, log: ((v != 0).astype(log.dtype), log), v, logs)
+    mean = over_or(0, logs_sum, count)
+    gaps = each(lambda v, log: jnp.where(v == 0, 0, log - mean), v, logs)
+    deviation = jnp.sqrt(over_or(0, dot(gaps, gaps), count))
+    return jnp.exp(mean), jnp.maximum(deviation, largest(gaps)[0] / 6)

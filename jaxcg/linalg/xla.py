@@ -23,9 +23,12 @@ _target = threading.local()
 
 
 @contextlib.contextmanager
-def for_one_cpu() -> Iterator[None]:
-    """Trace only a CPU's form of what no transformation will see, which is quicker to trace."""
-    before, _target.is_cpu = is_for_one_cpu(), True
+def for_one_cpu(holds: bool) -> Iterator[None]:
+    """Trace only a CPU's form of what no transformation will see, which is quicker to trace.
+
+    Any other device would run that form correctly too, but slowly.
+    """
+    before, _target.is_cpu = is_for_one_cpu(), holds
     try:
         yield
     finally:
@@ -38,9 +41,7 @@ def is_for_one_cpu() -> bool:
 
 def once(values: T) -> T:
     """The same values. On a CPU, XLA would otherwise compile their formulas into every reader."""
-    if is_for_one_cpu():  # its scalars are gathered into kernels of their own
-        return jax.tree.map(lambda v: lax.optimization_barrier(v) if jnp.ndim(v) else v, values)
-    return _once(values)
+    return lax.optimization_barrier(values) if is_for_one_cpu() else _once(values)
 
 
 def once_if_small(arrays: T) -> T:
@@ -51,14 +52,6 @@ def once_if_small(arrays: T) -> T:
 @jax.jit
 def _once(values: T) -> T:
     return lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda v: v)
-
-
-def dispatched(code: Array) -> Array:
-    """The same number. XLA does not make one CPU kernel of a loop that computes it.
-
-    Such a kernel is compiled on a single core, which a loop of few trips never earns back.
-    """
-    return lax.sort(code + lax.iota(code.dtype, 2))[0] if is_for_one_cpu() else code
 
 
 def after(never: Array, arrays: T) -> T:

@@ -1,13 +1,27 @@
-"""From a new gradient to a new direction. A `Method` resolves to one descent."""
+"""From a new gradient to a new direction: what the two descents share."""
 
-from typing import Any, NamedTuple, Protocol
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.linalg import vectors, xla
+from jaxcg.linalg.scalars import in_range, over_or, safe_scale
 from jaxcg.linalg.vectors import Vector
-from jaxcg.solver.state import DescentState, Point
+from jaxcg.methods import Method
+from jaxcg.rules import directions, preconditioners, restarts
+from jaxcg.rules.products import Products
+from jaxcg.rules.steps.line import Line
+from jaxcg.solver.state import DirectionState
+from jaxcg.spaces.space import Point, Space
 
+Operator = Callable[[Vector, Vector], Vector]  # (x, v) -> Av
 FIRST_MOVE = 0.01  # of ‖x‖∞: a first trial so short cannot leap onto a plateau
+# A step that no rule can divide by zero on. It stands in where there is no last one.
+_NO_STEP = dict(g_y=1, g_d=0, d_y=1, g0_g0=1, g0_d=-1, y_y=1, d_d=1, g_g0=0, alpha=1)
 
 
 class AcceptedStep(NamedTuple):
@@ -25,10 +39,10 @@ class AcceptedStep(NamedTuple):
     wanted: Any = True  # False in a lane whose memory must stay as it is
 
 
-class Direction(NamedTuple):
+class Update(NamedTuple):
     """A descent's answer."""
 
-    state: DescentState
+    direction: DirectionState
     step: Array  # the first trial
     beta: Array
     restarted: Array
@@ -37,27 +51,235 @@ class Direction(NamedTuple):
     finite: Array  # whether x is, at a fresh start
 
 
-class Descent(Protocol):
-    """The owner of the direction, its memory and its recovery from a failed search."""
+@dataclasses.dataclass(frozen=True)
+class Descent:
+    """d⁺ = −θPg + βd + γPy. A subclass gives the terms.
 
-    def init(self, like: Vector) -> DescentState:
-        """A state for a fresh step to fill."""
+    With no preconditioner, P is c times the identity, where the power of two c keeps ‖g‖² in range.
+    The stored direction and products are then c times the paper's, and the stored step is α / c.
+    """
 
-    def update(self, old: DescentState, move: AcceptedStep, excess: Any) -> Direction:
-        """The next direction. `excess` is an elementwise term, summed in the same pass."""
+    method: Method
+    space: Space
+    preconditioner: Operator | None  # the user's
 
-    def recovers(self, state: DescentState) -> Any:
+    def recovers(self, state: DirectionState) -> Any:
         """Whether a failed search along this direction is worth another from the same memory."""
+        return False
 
-    def must_forget(self, direction: Direction) -> Any:
+    def must_forget(self, update: Update) -> Any:
         """Whether the direction is void, and a restart has to follow."""
+        return False
 
-    def target_slope(self, state: DescentState) -> Array | None:
+    def target_slope(self, state: DirectionState) -> Array | None:
         """A slope for the search to get under."""
+        return None
+
+    def _terms(self, p: Products, state: Any, fresh: Array) -> tuple[Any, Array, Any]:
+        """β, γ and θ after any restart, whether there was one, and the restart's state."""
+        raise NotImplementedError
+
+    def _py(self, precondition: Any, y: Vector, s: Vector) -> Vector:
+        raise NotImplementedError
+
+    def _g0_g0(self, old: DirectionState, g0: Vector, precondition: Any) -> Array:
+        return old.g_g
+
+    def _first_trial(self, line: Line) -> Array:
+        return self.method.step.propose(line)
+
+    def init(self, like: Vector) -> DirectionState:
+        """A state for a fresh step to fill."""
+        zero, learner = jnp.zeros((), like[0].dtype), self.method.preconditioner
+        return DirectionState(
+            d=vectors.filled(like, 0),
+            scale=zero + 1,
+            slope=zero,
+            g_g=zero,
+            d_d=zero,
+            since_restart=jnp.zeros((), jnp.int32),
+            restart=restarts.initial_state(self.method.restart),
+            memory=() if learner is None else learner.init(like, zero + 1, self._given(like)),
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        return self.preconditioner is None and self.method.preconditioner is None
 
     @property
     def learns_scale(self) -> bool:
         """Whether `rescale` does anything."""
+        return self.method.preconditioner is not None and self.preconditioner is None
 
-    def rescale(self, state: DescentState, when: Array, diagonal: Vector) -> DescentState:
+    def rescale(self, state: DirectionState, when: Array, diagonal: Vector) -> DirectionState:
         """Start the memory again from this inverse Hessian."""
+        if not self.learns_scale:
+            return state
+        memory = self.method.preconditioner.reset(state.memory, when, diagonal, None)
+        return state._replace(memory=memory, since_restart=jnp.where(when, 0, state.since_restart))
+
+    def precondition(self, x: Vector, c: Array, memory: Any, v: Vector) -> Vector:
+        """Pv."""
+        given, learner = self._given(x), self.method.preconditioner
+        if learner is not None:
+            return learner.apply(memory, v, given)
+        return given(v) if given else vectors.scaled(c, v)
+
+    def update(self, old: DirectionState, move: AcceptedStep, excess: Any) -> Update:
+        """The next direction. `excess` is an elementwise term, summed in the same pass."""
+        point, fresh = move.point, move.fresh
+        tangent, g = self.space.tangent(point), self.space.gradient(point)
+        c0, guess, extent = xla.when(fresh, lambda: self._opening(point.x, g), (old.scale,) * 3)
+        d, y, raw, straight = self._step_taken(old, move)
+        memory, pg = self._learn(old.memory, move, d, y, raw, straight, g, c0, guess)
+        precondition = lambda v: tangent(self.precondition(point.x, c0, memory, v))
+        y, pg = tangent(y), tangent(pg)
+        g0 = move.before.g if straight else vectors.subtract(g, y)
+        py = self._py(precondition, y, vectors.scaled(move.step, d))
+
+        def summands(g: Array, g0: Array, y: Array, pg: Array, py: Array) -> list[Array]:
+            return [g * pg, y * pg, g0 * pg, y * py, jnp.abs(g), excess(g)]
+
+        g_g, g_y, g_g0, y_y, g_sum, excess_sum = vectors.totals(summands, g, g0, y, pg, py)
+        raw.update(g_g=g_g, g_y=g_y, g_g0=g_g0, y_y=y_y, g0_g0=self._g0_g0(old, g0, precondition))
+        scale, unit = self._units(c0, jnp.where(fresh, g_g, old.g_g))
+        p = self._products(old, move, {k: unit(v) for k, v in raw.items()}, c0, scale)
+        terms, restart, restart_state = self._terms(p, old.restart, fresh)
+
+        c = safe_scale(g_sum) if self.is_plain else c0
+        rescale = c / c0 if self.is_plain else jnp.ones_like(c)
+        new = _combined(terms, rescale, fresh, pg, tangent(d), py)
+        slope, d_d = xla.select(fresh, (-g_g, g_g), slope_and_length(raw, *terms))
+        new, slope = self.space.feasible(point, new, rescale * slope)
+        # A memory that a fresh start keeps does not count as empty.
+        kept = jnp.where(move.forget, 0, jnp.minimum(old.since_restart, 1))
+        direction = DirectionState(
+            d=new,
+            scale=c,
+            slope=slope,
+            g_g=rescale * g_g,
+            d_d=rescale * d_d,
+            since_restart=jnp.where(fresh, kept, jnp.where(restart, 0, p.since_restart)),
+            restart=xla.select(fresh, restarts.initial_state(self.method.restart), restart_state),
+            memory=memory,
+        )
+        line = Line(
+            slope=unit(slope / rescale),
+            g_g=p.g_g,
+            d_d=unit(d_d),
+            scale=scale,
+            fresh=fresh,
+            last=p,
+            guess=jnp.where(fresh, guess if self.is_plain else 1, jnp.abs(p.alpha)),
+            preconditioned=not self.is_plain,
+            curvature=functools.partial(_curvature, point.x, new, scale / c),
+        )
+        return Update(
+            direction=direction,
+            step=self._first_trial(line) / c,
+            beta=terms.beta * jnp.ones_like(c),
+            restarted=restart & ~fresh,
+            g_sum=g_sum,
+            excess=excess_sum,
+            finite=jnp.isfinite(extent),
+        )
+
+    def _opening(self, x: Vector, g: Vector) -> tuple[Array, Array, Array]:
+        """c, a cautious multiple of −g for a first trial, and ‖x‖∞."""
+        steepest, extent = vectors.largest(g, x)
+        guess = in_range(over_or(1, jnp.where(extent > 0, extent * FIRST_MOVE, 1), steepest))
+        return safe_scale(steepest) if self.is_plain else jnp.ones_like(guess), guess, extent
+
+    def _step_taken(
+        self, old: DirectionState, move: AcceptedStep
+    ) -> tuple[Vector, Vector, Any, bool]:
+        """The step's direction, y, the products with that direction, and whether it was straight."""
+        d, y, g0_d = self.space.transport(move.before, move.point, move.step, old.d)
+        if g0_d is not None:
+            d_y = vectors.dot(d, y)
+            d_d = vectors.dot(d, d) / old.scale if self.is_plain else old.d_d
+            return d, y, dict(g_d=g0_d + d_y, g0_d=g0_d, d_y=d_y, d_d=d_d), False
+        # Where the two slopes are kept apart, their difference loses no digits.
+        d_y = move.g_d - old.slope if self.method.step.needs.wolfe else vectors.dot(d, y)
+        return d, y, dict(g_d=move.g_d, g0_d=old.slope, d_y=d_y, d_d=old.d_d), True
+
+    def _learn(
+        self,
+        memory: Any,
+        move: AcceptedStep,
+        d: Vector,
+        y: Vector,
+        raw: dict[str, Array],
+        straight: bool,
+        g: Vector,
+        c: Array,
+        guess: Array,
+    ) -> tuple[Any, Vector]:
+        """The learned preconditioner's state after the step, and Pg."""
+        x, step = move.point.x, move.step
+        if (learner := self.method.preconditioner) is None:
+            return memory, self.precondition(x, c, memory, g)
+        drop = (move.before.f - move.point.f).astype(step.dtype)
+        misfit = 2 * drop + step * (raw["g0_d"] + raw["g_d"])
+        misfit = jnp.where(jnp.abs(misfit) > move.noise, misfit, 0)
+        s_y = jnp.where(move.wanted & ~(move.fresh | move.failed), step * raw["d_y"], 0)
+        s, s_bs = vectors.scaled(step, d), -step * (step * raw["g0_d"])
+        secant = preconditioners.Secant(s, y, s_y, misfit, s_bs, move.failed, move.wanted, straight)
+        forget, diagonal = move.forget & move.wanted, vectors.filled(g, guess)
+        return learner.advance(memory, secant, forget, diagonal, g, self._given(x))
+
+    def _products(
+        self,
+        old: DirectionState,
+        move: AcceptedStep,
+        fields: dict[str, Any],
+        c: Array,
+        scale: Array,
+    ) -> Products:
+        fields.update(alpha=move.step * c)
+        fields |= {k: jnp.where(move.fresh, v, fields[k]) for k, v in _NO_STEP.items()}
+        f, f0 = (at.f.astype(scale.dtype) * scale * scale for at in (move.point, move.before))
+        fields.update(k=move.k, since_restart=old.since_restart + 1, n=vectors.size(old.d))
+        return Products(f=f, f0=f0, scale=scale, **fields)
+
+    def _given(self, x: Vector) -> preconditioners.Given:
+        return None if self.preconditioner is None else functools.partial(self.preconditioner, x)
+
+    def _units(self, c: Array, g_g: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The `scale` of `Products`, and the map from a stored product to one of those."""
+        if self.is_plain:
+            return c, lambda product: product * c
+        scale = safe_scale(jnp.sqrt(jnp.abs(g_g)))
+        return scale, lambda product: product * scale * scale
+
+
+def _curvature(x: Vector, d: Vector, factor: Array, q: Operator) -> Array:
+    """d·Qd in the units of `Products`, in which the direction is `factor` times the stored."""
+    d = vectors.scaled(factor, d)
+    return vectors.dot(d, q(x, d))
+
+
+def _combined(
+    terms: directions.Terms, factor: Array, fresh: Array, pg: Vector, d: Vector, py: Vector
+) -> Vector:
+    """`factor` times −θPg + βd + γPy. At a fresh start, d and y may hold anything."""
+    new = vectors.scaled(-(factor * terms.theta), pg)
+    for weight, v in ((terms.beta, d), (terms.gamma, py)):
+        if isinstance(weight, Array):
+            v = vectors.each(lambda v: jnp.where(fresh, 0, v), v)
+            new = vectors.add(new, vectors.scaled(factor * weight, v))
+    return new
+
+
+def slope_and_length(p: dict[str, Array], beta: Any, gamma: Any, theta: Any) -> tuple[Array, Array]:
+    """g·d⁺ and d⁺·P⁻¹d⁺, with no pass over the vectors. A term that is no array is absent."""
+    slope, d_d = -theta * p["g_g"], theta * theta * p["g_g"]
+    if not isinstance(beta, Array):
+        return slope, d_d
+    slope += beta * p["g_d"]
+    d_d += beta * (beta * p["d_d"] - 2 * theta * p["g_d"])
+    if isinstance(gamma, Array):
+        slope += gamma * p["g_y"]
+        d_d += gamma * (gamma * p["y_y"] - 2 * theta * p["g_y"] + 2 * beta * p["d_y"])
+    # Cauchy and Schwarz give a floor, for when the sum cancels.
+    return slope, jnp.maximum(d_d, slope * over_or(0, slope, p["g_g"]))

@@ -40,7 +40,7 @@ _MESSAGES = {
     Status.ITERATION_LIMIT: "Reached the iteration limit. Raise maxiter, or start again from x.",
     Status.PRECISION_LIMIT: (
         "Rounding error or a kink in f stops progress before the tolerance is met. Loosen gtol or "
-        "leave it out, use float64, or rescale the variables."
+        "leave it out, or rescale the variables."
     ),
     Status.NOT_FINITE: (
         "f or its gradient is not finite at x0, or after a step of fixed size. Check f and "
@@ -75,25 +75,35 @@ class Cause(enum.IntEnum):
     VALLEY = 3
     MATMUL = 4
     CTOL = 5
+    RUNAWAY = 6
+    FLAT = 7
 
 
 _CAUSES = {
     Cause.UNKNOWN: _MESSAGES[Status.PRECISION_LIMIT],
     Cause.NOISE: (
         "Noise in f or its gradient seems to stop progress, so x is as near a minimum as that "
-        "allows. Use float64, tighten the tolerance of any solver inside f, or accept it with ftol."
+        "allows. Tighten the tolerance of any solver inside f, or accept it with ftol."
     ),
     Cause.KINK: (
         "A kink in f seems to stop progress. For a sum of absolute values of x, pass l1= in its "
         "place; for a limit on x, pass bounds=; otherwise smooth the abs, max or where."
     ),
     Cause.VALLEY: (
-        "f seems to fall along a valley that is too narrow for the dtype. Use float64, or choose "
-        "variables that are less correlated, as by centring the data."
+        "f seems to fall along a valley that is too narrow for the dtype. If variables are running "
+        "off, another start may help. Or choose less correlated ones, as by centring the data."
+    ),
+    Cause.RUNAWAY: (
+        "No minimum is near: the variables are running off while f levels out, as a logit's do on "
+        "separable classes. Add a penalty or bounds, or try another start."
+    ),
+    Cause.FLAT: (
+        "f has no slope and no curvature in some variables that it depends on, so x cannot be shown "
+        "to be a minimum. Try another start, away from zeros and from where f is level."
     ),
     Cause.CTOL: (
         "Rounding error or a kink in a constraint keeps the violation above ctol, which is in that "
-        "constraint's own unit. Loosen ctol, divide the constraint by its size, or use float64."
+        "constraint's own unit. Loosen ctol, or divide the constraint by its size."
     ),
     Cause.MATMUL: (
         "Progress stopped, and f's matrix products are set to a low precision, which a GPU rounds "
@@ -101,6 +111,8 @@ _CAUSES = {
         '"highest".'
     ),
 }
+
+_NEED_DIGITS = Cause.UNKNOWN, Cause.NOISE, Cause.VALLEY, Cause.CTOL
 
 
 class Details(NamedTuple):
@@ -172,11 +184,12 @@ class Result:
         """The status in words; for a batch, a line for each status. Read it outside `jit`."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message is read on the host. Inside jit or vmap, use status.")
+        narrow = any(jnp.finfo(g.dtype).bits < 64 for g in jax.tree.leaves(self.jac))
         if np.ndim(self.status) == 0:
-            return message(int(self.status), int(self._detail.cause))
+            return message(int(self.status), int(self._detail.cause), narrow)
         pairs = np.stack(np.broadcast_arrays(self.status, self._detail.cause), -1).reshape(-1, 2)
         kinds = zip(*np.unique(pairs, axis=0, return_counts=True), strict=True)
-        return "\n".join(f"{count} lanes: {message(*pair)}" for pair, count in kinds)
+        return "\n".join(f"{count} lanes: {message(*pair, narrow)}" for pair, count in kinds)
 
     @property
     def memory(self) -> int | str:
@@ -260,12 +273,15 @@ class Result:
         return rows
 
 
-def message(status: int, cause: int) -> str:
+def message(status: int, cause: int, narrow: bool = False) -> str:
+    """A `narrow` dtype has fewer than 64 bits."""
     if (status, cause) == (Status.CONVERGED, Cause.NOISE):
         return "Converged, although f shows noise far above its rounding error."
     if (status, cause) == (Status.SEARCH_FAILED, Cause.MATMUL):
         return f"{_CAUSES[Cause.MATMUL]} Or else: {Status.SEARCH_FAILED.message}"
-    return _CAUSES[Cause(cause)] if status == Status.PRECISION_LIMIT else Status(status).message
+    if status != Status.PRECISION_LIMIT:
+        return Status(status).message
+    return _CAUSES[Cause(cause)] + " Or use float64." * (narrow and cause in _NEED_DIGITS)
 
 
 def _is_local(array: Any) -> bool:

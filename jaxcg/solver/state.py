@@ -1,37 +1,59 @@
-"""The one state of a solve."""
+"""The state of a solve, and what it asks of a driver."""
 
+import dataclasses
 import enum
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.result import History
+from jaxcg.spaces.space import Point
 
 MOST = 2**31 - 100  # counts are int32, with room for the last search
 
 
-class Phase(enum.IntEnum):
-    """What a running solve does next. The first four evaluate f at x, and head along −Pg."""
+class Kind(enum.Enum):
+    """What a request is for, and what the reply is."""
+
+    VALUE = "f"
+    GRADIENT = "a Point"
+    PRODUCT = "a Point, and the Hessian times v"
+    CONSTRAINTS = "c"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Request:
+    kind: Kind = dataclasses.field(metadata={"static": True})
+    x: Vector
+    v: Vector | None = None
+    note: Any = None  # for the machine that asked
+
+
+class Turn(enum.IntEnum):
+    """The machine that acts next."""
+
+    DESCENT = 0
+    FINISH = 1
+    CONSTRAINTS = 2
+
+
+class Move(enum.IntEnum):
+    """The descent's next search. The `FRESH` ones evaluate f at x, and then head along −Pg."""
 
     START = 0
-    WARM_START = 1  # keeps the descent's memory
+    WARM_START = 1  # keeps the memory
     RESTART = 2  # of a solve that has stalled
     RESUME = 3  # a restart that keeps the memory
-    SEARCH = 4  # along the descent's direction
-    NEWTON = 5  # a search along the direction that the optimality test gave
-    SCALE = 6  # ask the Hessian for the variables' scales
-    TEST = 7  # ask it whether x is a minimum
-    LOOK = 8  # beside x, for the fall that an inflection hides from it
-    LOOK_THEN_ROAM = 9
-    ROAM = 10  # in the variables near 0, of which the Hessian knows nothing
+    SEARCH = 4  # along the descent's own direction
+    NEWTON = 5  # along the one that the finish gave
 
 
-class Point(NamedTuple):
-    x: Vector
-    f: Array
-    g: Vector
-    aux: Any = None
+STARTS = Move.START, Move.WARM_START
+FRESH = *STARTS, Move.RESTART, Move.RESUME
+FORGETFUL = Move.START, Move.RESTART
 
 
 class Counts(NamedTuple):
@@ -43,9 +65,9 @@ class Counts(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """What is known of the rounding error in f."""
+    """What the searches know of the rounding error in f."""
 
-    seen: Array  # the largest that a search has met
+    seen: Array  # the largest that one has met
     ceiling: Array  # f at the start, plus rounding: noise excuses no value above it
 
 
@@ -56,7 +78,7 @@ class Reference(NamedTuple):
     weight: Array
 
 
-class DescentState(NamedTuple):
+class DirectionState(NamedTuple):
     """A direction, and what the next one needs to know."""
 
     d: Vector
@@ -69,21 +91,29 @@ class DescentState(NamedTuple):
     memory: Any  # the learned preconditioner's state
 
 
-class SolverState(NamedTuple):
-    """Everything that a solve carries from one evaluation to the next."""
-
-    status: Array
-    phase: Array
-    point: Point
-    descent: DescentState
+class DescentState(NamedTuple):
+    move: Array
+    direction: DirectionState
     step: Array  # the first trial of the next search
-    start_size: Array  # ‖x0‖∞
+    allowance: Array | None  # the first trial of a NEWTON move stands if f rises by less
     search: Any  # a `SearchState`, while a driver is within an iteration
-    counts: Counts
+    failures: Array  # of searches, lately
     noise: Noise
     reference: Reference | None
-    stall: Any  # a `StallDetector`
-    test: Any  # an `OptimalityState`, or None where the gradient alone decides
+
+
+class SolverState(NamedTuple):
+    """Everything that a solve carries from one request to the next."""
+
+    status: Array
+    turn: Array
+    point: Point
+    counts: Counts
+    descent: DescentState
+    finish: Any
+    rounds: Any  # None with no constraints
     history: History | None
     next_report: Array | None  # the iteration after which the host wants to hear again
-    outer: Any = None  # an `OuterState`, where there are constraints
+
+    def with_descent(self, **changes: Any) -> "SolverState":
+        return self._replace(descent=self.descent._replace(**changes))

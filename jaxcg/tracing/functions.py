@@ -20,7 +20,7 @@ from jaxcg.rules.preconditioners import Cost
 from jaxcg.rules.products import Products
 from jaxcg.rules.settings import UserFunction
 from jaxcg.rules.steps.line import Trial
-from jaxcg.solver.objective import Objective, full_precision
+from jaxcg.solver.objective import full_precision
 from jaxcg.tracing import cache, collectives, constraints, cost
 from jaxcg.tracing.variables import Variables
 
@@ -257,7 +257,7 @@ def _has_hessian(both: Any, constants: Any, data: Any, x: Vector) -> bool:
     """Whether JAX can differentiate the gradient. A callback or a custom rule may refuse."""
 
     def product(constants: Any, data: Any, x: Vector) -> Vector:
-        return Objective(both=functools.partial(both, constants, data)).hessian(x, x)
+        return jax.jvp(lambda x: both(constants, data, x)[1], (x,), (x,))[1]
 
     try:
         jaxpr = jax.make_jaxpr(product)(constants, data, x).jaxpr

@@ -1,7 +1,6 @@
 """The compiled solve for one call's functions and shapes."""
 
 import functools
-import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,20 +12,24 @@ from jax.tree_util import Partial
 
 from jaxcg import methods
 from jaxcg.constraints import rounds
-from jaxcg.constraints.lagrangian import Constraints
+from jaxcg.constraints.lagrangian import Limits
 from jaxcg.derivatives import implicit
+from jaxcg.drivers.objective import Objective
 from jaxcg.drivers.stepper import Stepper
+from jaxcg.finish.machine import finish_for
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import first_of
 from jaxcg.methods import Method
 from jaxcg.rules import settings
 from jaxcg.rules.preconditioners import BySize
-from jaxcg.solver.geometries import Box, FreeSpace, Geometry, Orthants
-from jaxcg.solver.iteration import Solve
-from jaxcg.solver.objective import Objective
+from jaxcg.solver.criteria import Criteria
+from jaxcg.solver.problem import Problem
 from jaxcg.solver.result import DENSE_MEMORY, Cause, Details, Result
+from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import MOST, SolverState
-from jaxcg.solver.stopping import Criteria
+from jaxcg.spaces.box import Box
+from jaxcg.spaces.orthants import Orthants
+from jaxcg.spaces.space import Space
 from jaxcg.tracing import choice
 from jaxcg.tracing.functions import Traces, is_users
 from jaxcg.tracing.inputs import Inputs, StaticOptions
@@ -48,20 +51,18 @@ class Program:
         method = choice.with_memory(traces.method, self.memory)
         rows = packing.size if self.memory == DENSE_MEMORY else 2 * self.memory
         self.flops = (traces.cost.flops if traces.cost else 0) + 4 * (rows + 10) * packing.size
-        parts = method.direction, method.step, method.restart, method.preconditioner
-        self.digest = zlib.crc32(" ".join(type(part).__name__ for part in parts).encode()) >> 1
+        self.method = method
         self.run, self.stepper = jax.jit(self._run), Stepper(self)
 
-    def start(self, constants: Any, inputs: Inputs) -> tuple[Solve, SolverState]:
-        solve = self._solve(constants, inputs)
-        first = self.packing.vector(inputs.x0), self.traces.outputs
-        return solve, solve.init(*first) if solve.outer is None else solve.outer.init(solve, *first)
+    def start(self, constants: Any, inputs: Inputs) -> tuple[Solve, Objective, SolverState]:
+        solve, objective = self._solve(constants, inputs)
+        return solve, objective, solve.init(self.packing.vector(inputs.x0), self.traces.outputs)
 
-    def result(self, state: SolverState) -> Result:
+    def result(self, solve: Solve, state: SolverState) -> Result:
+        """The result of a state that is closed."""
         point, counts, packing = state.point, state.counts, self.packing
-        cause = Cause.UNKNOWN if state.test is None else state.test.cause
-        constrained = {}
-        if state.outer is not None:
+        cause, constrained = solve.finish.cause(state), {}
+        if state.rounds is not None:
             parts, cause = point.aux, rounds.cause(state, cause)
             point = point._replace(f=parts.f, g=parts.g, aux=parts.aux)
             split = self.traces.constraints.split(parts.multipliers)
@@ -83,13 +84,13 @@ class Program:
         )
 
     def _run(self, constants: Any, inputs: Inputs) -> Result:
-        solve, state = self.start(constants, inputs)
-        result = self.result(implicit.run(solve, state))
+        solve, objective, state = self.start(constants, inputs)
+        result = self.result(solve, implicit.run(solve, objective, state))
         if inputs.listener is not None:
             self._report(inputs.listener, jax.lax.stop_gradient(result), last=True)
         return result
 
-    def _solve(self, constants: Any, inputs: Inputs) -> Solve:
+    def _solve(self, constants: Any, inputs: Inputs) -> tuple[Solve, Objective]:
         traces, packing = self.traces, self.packing
         bound = {k: Partial(p, constants[k], inputs.data) for k, p in traces.programs.items()}
         method = choice.with_memory(bound["method"](), self.memory)
@@ -102,35 +103,30 @@ class Program:
         checks += criteria.checks()
         max_change = None if inputs.max_change is None else packing.spread(inputs.max_change)
         checks += [jnp.all(block > 0) for block in max_change or ()]
-        geometry, outer = self._geometry(method, inputs), None
+        space, outer = self._space(method, inputs), None
         if traces.constraints is not None:
             require_search(method)
             eps = traces.constraints.eps
             lower, upper = bound["limits"]()
-            limited = Constraints(bound["constraints"], lower, upper, eps)
+            limited = Limits(lower, upper, eps)
             ctol = rounds.default_ctol(eps) if inputs.ctol is None else inputs.ctol
             outer = rounds.Rounds(limited, jnp.asarray(ctol).astype(packing.dtype))
             checks += [limited.is_valid(), outer.ctol >= 0]
-        valid = functools.reduce(jnp.logical_and, checks, geometry.is_valid())
+        valid = functools.reduce(jnp.logical_and, checks, space.is_valid())
         report = None if inputs.listener is None else Partial(self._tell, inputs.listener)
-        objective = Objective(
-            fun=bound.get("fun"),
-            both=bound["both"],
-            preconditioner=bound.get("preconditioner"),
-            twice_differentiable=traces.twice_differentiable,
-        )
-        return Solve(
-            objective=objective,
+        problem = Problem(
             method=method,
-            geometry=geometry,
+            space=space,
             criteria=criteria,
             packing=packing,
             valid=valid,
+            preconditioner=bound.get("preconditioner"),
             max_change=max_change,
-            report=report,
-            history=self.options.history,
-            outer=outer,
+            has_values="fun" in bound,
+            has_products=traces.twice_differentiable,
         )
+        objective = Objective(bound.get("fun"), bound["both"], bound.get("constraints"))
+        return Solve(problem, finish_for, outer, report, self.options.history), objective
 
     def _criteria(self, method: Method, inputs: Inputs) -> Criteria:
         real = lambda v: None if v is None else jnp.asarray(v).astype(self.packing.dtype)
@@ -144,9 +140,9 @@ class Program:
             norm=self.options.norm,
         )
 
-    def _geometry(self, method: Method, inputs: Inputs) -> Geometry:
+    def _space(self, method: Method, inputs: Inputs) -> Space:
         if inputs.bounds is None and inputs.l1 is None:
-            return FreeSpace()
+            return Space()
         require_search(method)
         packing, count = self.packing, len(inputs.x0)
         stored = lambda side: [*map(lambda v, t: jnp.asarray(v).astype(t), side, packing.dtypes)]
@@ -161,7 +157,7 @@ class Program:
         )
 
     def _tell(self, listener: Array, solve: Solve, state: SolverState) -> Array:
-        return self._report(listener, self.result(solve.close(state)), last=False)
+        return self._report(listener, self.result(solve, solve.close(state)), last=False)
 
 
 def require_search(method: Method) -> None:

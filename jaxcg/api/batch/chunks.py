@@ -11,9 +11,9 @@ from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcg.drivers import compiled as drivers
+from jaxcg.drivers import compiled
 from jaxcg.drivers.bundle import Bundle
-from jaxcg.linalg import scalar_kernels, xla
+from jaxcg.linalg import xla
 from jaxcg.linalg.scalars import first_of
 from jaxcg.solver.result import Result, Status
 from jaxcg.solver.state import MOST
@@ -85,32 +85,32 @@ class Chunks:
         return jax.vmap(one)(own) if self.in_step else lax.map(one, own)
 
     def _packed_start(self, common: Any, lane: list[Any]) -> Any:
-        _, state = self.program.start(*self._arguments(common, lane))
+        *_, state = self.program.start(*self._arguments(common, lane))
         return Bundle(state).pack(state)
 
     def _blank(self, common: Any, own: list[Any]) -> Carry:
-        _, state = self.program.start(*self._arguments(common, [array[0] for array in own]))
+        solve, _, state = self.program.start(*self._arguments(common, [array[0] for array in own]))
         width = len(own[0])
         zeros = lambda n, tree: jax.tree.map(
             lambda v: jnp.broadcast_to(jnp.zeros_like(v, v.dtype), (n, *v.shape)), tree
         )
         states = zeros(width if self.in_step else 1, Bundle(state).pack(state))
-        results = zeros(width, self.program.result(state))
+        results = zeros(width, self.program.result(solve, state))
         return Carry(jnp.zeros(1, jnp.int32), jnp.zeros(1, bool), states, results)
 
     def _slice(
         self, common: Any, lane: list[Any], packed: Any, begun: Array, share: Array
     ) -> tuple[Any, Result, Array]:
         """One lane after `share` more evaluations, its result if time ends now, and those spent."""
-        solve, cold = self.program.start(*self._arguments(common, lane))
+        solve, objective, cold = self.program.start(*self._arguments(common, lane))
         bundle = Bundle(cold)
         state = xla.select(begun, bundle.unpack(packed), cold)
         work = lambda state: state.counts.nfev + state.counts.nhev
         before = work(state)
-        pause = drivers.Pause(jnp.int32(MOST + 1), before + jnp.minimum(share, MOST - before))
-        run = functools.partial(drivers.run, solve, state, pause)
-        state = scalar_kernels.on_one_cpu(run) if self._is_one_cpu else run()
-        result = self.program.result(solve.close(state))
+        pause = compiled.Pause(jnp.int32(MOST + 1), before + jnp.minimum(share, MOST - before))
+        with xla.for_one_cpu(self._is_one_cpu):
+            state = compiled.run(solve, objective, state, pause)
+        result = self.program.result(solve, solve.close(state))
         late = result.status == Status.RUNNING.value
         status = first_of((late, Status.TIME_LIMIT), otherwise=result.status)
         fun = jnp.where(result.nfev == 0, jnp.inf, result.fun)

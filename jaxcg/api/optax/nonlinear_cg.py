@@ -20,15 +20,18 @@ from jaxcg.api.optax_state import (
     NonlinearCGState,
     ShieldedEvaluation,
 )
+from jaxcg.drivers.compiled import opened, trial
+from jaxcg.drivers.objective import Objective
 from jaxcg.linalg import precision, varying, vectors, xla
 from jaxcg.linalg.scalars import first_of
 from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
 from jaxcg.rules.steps import line
-from jaxcg.solver.iteration import Solve
-from jaxcg.solver.objective import Objective, full_precision
+from jaxcg.solver.objective import full_precision
 from jaxcg.solver.result import Status
-from jaxcg.solver.state import MOST, Noise, Phase, Point, Reference, SolverState
+from jaxcg.solver.solve import Solve
+from jaxcg.solver.state import MOST, Move, Noise, Reference, SolverState
+from jaxcg.spaces.space import Point
 from jaxcg.tracing import collectives
 from jaxcg.tracing.functions import as_value, with_gradient
 
@@ -116,29 +119,27 @@ def _update(
     tree, axes = Tree(params), varying.axes((method, updates, state, params, value))
     x, state = varying.cast((tree.x, state), axes)
     f = tree.zero if value is None else as_value(value)
-    objective, f_type = (
-        (Objective(), f) if value_fn is None else _objective(tree, x, value_fn, extra)
-    )
-    solve = tree.solve(method, objective, state.version == VERSION)
+    objective, f_type = (None, f) if value_fn is None else _objective(tree, x, value_fn, extra)
+    solve = tree.solve(method, state.version == VERSION)
     here = Point(x, f.astype(f_type.dtype), tree.vector(updates))
     # An earlier transformation may have changed `updates`; the search needs f's own slope.
     g = here.g if grad is None or grad is updates else _own_gradient(tree, grad, here.g)
-    inner = _restored(solve, state, here, _phase(solve, state, f))
+    inner = _restored(solve, state, here, _move(solve, state, f))
     none = jnp.zeros_like(state.count)
     found = varying.cast(_Searched(inner, here._replace(g=g), none, none), axes)
 
-    iterate = functools.partial(_iteration, solve, here, g)
-    if solve.descent.recovers(inner.descent) is False:
+    iterate = functools.partial(_iteration, solve, objective, here, g)
+    if solve.problem.descent.recovers(inner.descent.direction) is False:
         found = iterate(found)
     else:  # after a search that failed with no move, the descent recovers and tries again
-        unmoved = lambda s: (s.status == Status.RUNNING.value) & (s.search.step == 0)
+        unmoved = lambda s: (s.status == Status.RUNNING.value) & (s.descent.search.step == 0)
         _, found = varying.while_loop(
             lambda carry: carry[0] | unmoved(carry[1].state),
             lambda carry: (False, iterate(carry[1])),
             (True, found),
         )
 
-    step, d = found.state.search.step, found.state.descent.d
+    step, d = found.state.descent.search.step, found.state.descent.direction.d
     move = vectors.each(lambda d: jnp.where(step == 0, 0, step * d), d)
     new = _stored(tree, state, here, found, evaluated=value_fn is not None)
     return tree.like(move), varying.cast(new, axes)
@@ -165,34 +166,40 @@ def _own_gradient(tree: Tree, grad: Any, updates: Vector) -> Vector:
     return xla.select(vectors.dot(vectors.subtract(conjugate, g), updates) > 0, conjugate, g)
 
 
-def _phase(solve: Solve, state: NonlinearCGState, f: Array) -> Array:
+def _move(solve: Solve, state: NonlinearCGState, f: Array) -> Array:
     # A value other than the one that the last search ended on means a new objective, as with
     # minibatches, or a step that something else has changed. What was learned is then void.
-    dtype = solve.packing.dtype
+    dtype = solve.problem.packing.dtype
     eps = max(float(jnp.finfo(kind).eps) for kind in (f.dtype, state.value.dtype, dtype))
     expected = state.value.astype(dtype)
     slack = eps**0.5 * jnp.maximum(jnp.abs(expected), jnp.abs(state.direction.f))
     changed = jnp.isfinite(expected) & (jnp.abs(f.astype(dtype) - expected) > slack)
     return first_of(
-        ((state.count == 0) | (changed & solve.method.step.needs.search), Phase.START),
-        (state.step == 0, Phase.RESTART),
-        otherwise=Phase.SEARCH,
+        ((state.count == 0) | (changed & solve.problem.method.step.needs.search), Move.START),
+        (state.step == 0, Move.RESTART),
+        otherwise=Move.SEARCH,
     )
 
 
-def _iteration(solve: Solve, here: Point, g: Vector, last: _Searched) -> _Searched:
+def _iteration(
+    solve: Solve, objective: Objective | None, here: Point, g: Vector, last: _Searched
+) -> _Searched:
     """End the last search at `here`, where f's own gradient is `g`, and make the next."""
-    state, needs = solve.accept(last.state, here), solve.method.step.needs
-    ended = (state.status != Status.RUNNING.value) | (state.phase != Phase.SEARCH.value)
-    slope = state.descent.slope if g is here.g else vectors.dot(g, state.descent.d)
+    state, needs = solve.accept(last.state, here), solve.problem.method.step.needs
+    direction = state.descent.direction
+    ended = (state.status != Status.RUNNING.value) | (state.descent.move != Move.SEARCH.value)
+    slope = direction.slope if g is here.g else vectors.dot(g, direction.d)
     blocked = ~ended & ~((slope < 0 if needs.search else slope != 0) & jnp.isfinite(slope))
-    origin = state._replace(point=here._replace(g=g), descent=state.descent._replace(slope=slope))
-    search, point = _search(solve, origin, ended | blocked)
+    origin = state.with_descent(direction=direction._replace(slope=slope))
+    search, point = _search(
+        solve, objective, origin._replace(point=here._replace(g=g)), ended | blocked
+    )
     status = first_of((blocked, Status.SEARCH_FAILED), otherwise=state.status)
     trials = jnp.where(ended | blocked, 0, search.trials)
-    gradients = trials + (needs.hessian and solve.objective.fun is not None)
-    nfev, njev = last.nfev + gradients + ((trials > 0) & needs.probe), last.njev + gradients
-    return _Searched(state._replace(status=status, search=search), point, nfev, njev)
+    searched = jnp.minimum(trials, 1)
+    gradients = trials + searched * int(needs.hessian)
+    nfev, njev = last.nfev + gradients + searched * int(needs.probe), last.njev + gradients
+    return _Searched(state.with_descent(search=search)._replace(status=status), point, nfev, njev)
 
 
 def _stored(
@@ -200,12 +207,12 @@ def _stored(
 ) -> NonlinearCGState:
     """The stored state after a search from `here`."""
     state, point, dtype = found.state, found.point, tree.packing.dtype
-    search, descent, evaluation = state.search, state.descent, old.evaluation
+    search, descent, evaluation = state.descent.search, state.descent.direction, old.evaluation
     if evaluated:
         value, grad = point.f.astype(old.value.dtype), tree.like(point.g, gradient=True)
         evaluation = type(evaluation)(value, grad)
-    if state.reference is not None:
-        reference = (v.astype(dtype) for v in state.reference)
+    if state.descent.reference is not None:
+        reference = (v.astype(dtype) for v in state.descent.reference)
         descent = descent._replace(restart=(descent.restart, *reference))
     running = state.status == Status.RUNNING.value
     return NonlinearCGState(
@@ -218,52 +225,48 @@ def _stored(
         direction=Direction.of(descent, here.g, here.f.astype(dtype), tree.packing),
         step=search.step,
         noise=search.noise,
-        ceiling=state.noise.ceiling.astype(dtype),
+        ceiling=state.descent.noise.ceiling.astype(dtype),
     )
 
 
-def _restored(solve: Solve, state: NonlinearCGState, here: Point, phase: Array) -> SolverState:
+def _restored(solve: Solve, state: NonlinearCGState, here: Point, move: Array) -> SolverState:
     """The solver's state as it was when the last update's search had just ended."""
-    old, packing = state.direction, solve.packing
-    inner, descent = solve.init(here.x, (here.f, None)), old.descent(packing)
-    wide = lambda value: value.astype(inner.noise.ceiling.dtype)
-    if inner.reference is not None:
-        restart, *reference = descent.restart
-        descent = descent._replace(restart=restart)
-        inner = inner._replace(reference=Reference(*map(wide, reference)))
-    inner = inner._replace(
-        phase=phase,
+    old, packing = state.direction, solve.problem.packing
+    inner, direction = solve.init(here.x, (here.f, None)), old.descent(packing)
+    wide = lambda value: value.astype(inner.descent.noise.ceiling.dtype)
+    if inner.descent.reference is not None:
+        restart, *reference = direction.restart
+        direction = direction._replace(restart=restart)
+        inner = inner.with_descent(reference=Reference(*map(wide, reference)))
+    noise = Noise(jnp.where(move == Move.START.value, 0, state.noise), wide(state.ceiling))
+    inner = inner.with_descent(move=move, direction=direction, noise=noise)._replace(
         point=Point(here.x, old.f.astype(here.f.dtype), packing.join(old.g)),
-        descent=descent,
         counts=inner.counts._replace(nit=jnp.clip(state.count - 1, 0, MOST - 2)),
-        noise=Noise(jnp.where(phase == Phase.START.value, 0, state.noise), wide(state.ceiling)),
     )
-    goes_on = phase == Phase.SEARCH.value
+    goes_on = move == Move.SEARCH.value
     failed = goes_on & (state.status != Status.RUNNING.value)
-    search = solve.line(inner).start(state.step, lambda _: here.f)
+    search = solve.iteration.line(inner).start(state.step)
     verdict = line.verdict((failed, line.STALLED), otherwise=line.ACCEPTED)
     search = search._replace(
         rule=search.rule._replace(verdict=verdict),
         step=jnp.where(goes_on, state.step, 0),
-        slope=vectors.dot(here.g, descent.d),
+        slope=vectors.dot(here.g, direction.d),
     )
-    return inner._replace(search=search)
+    return inner.with_descent(search=search)
 
 
-def _search(solve: Solve, state: SolverState, idle: Array) -> tuple[Any, Point]:
+def _search(
+    solve: Solve, objective: Objective | None, state: SolverState, idle: Array
+) -> tuple[Any, Point]:
     """The end of a whole search. Where it is `idle`, f is not evaluated and x stays."""
-    along = solve.line(state, idle)
-    search = along.start(state.step, solve.value)
+    along = solve.iteration.line(state, idle)
+    search = along.start(along.first) if objective is None else opened(solve, objective, along)
     accepted = search.rule._replace(verdict=line.verdict(otherwise=line.ACCEPTED))
-    if solve.objective.fun is None:
+    if objective is None:
         return search._replace(rule=accepted, step=search.rule.step), state.point
-
-    def trial(carry: Any) -> Any:
-        point = solve.evaluate(along.ask(carry[0]))
-        return along.tell(carry[0], point, MOST), point
-
     search = xla.select(idle, search._replace(rule=accepted, done=idle), search)
-    return varying.while_loop(lambda carry: ~carry[0].done, trial, (search, state.point))
+    step = lambda carry: trial(solve, objective, along, carry[0], MOST)
+    return varying.while_loop(lambda carry: ~carry[0].done, step, (search, state.point))
 
 
 def _status(verdict: Array) -> Array:

@@ -10,16 +10,17 @@ from jax import Array
 
 from jaxcg import methods
 from jaxcg.api.optax_state import Direction
+from jaxcg.finish.stall import GradientFinish
 from jaxcg.linalg import varying, vectors
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
 from jaxcg.rules import settings
-from jaxcg.solver.geometries import FreeSpace
-from jaxcg.solver.iteration import Solve
-from jaxcg.solver.objective import Objective
+from jaxcg.solver.criteria import Criteria
+from jaxcg.solver.problem import Problem
+from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import MOST
-from jaxcg.solver.stopping import Criteria
+from jaxcg.spaces.space import Space
 from jaxcg.tracing import cache
 from jaxcg.tracing.variables import Variables
 
@@ -55,7 +56,7 @@ class Tree:
         variables = self.variables._replace(rest=list(map(blank, self.variables.rest)))
         return variables.join(self.packing.arrays(v, gradient=gradient))
 
-    def solve(self, method: Method, objective: Objective, valid: Any = True) -> Solve:
+    def solve(self, method: Method, valid: Any = True) -> Solve:
         """A solve that only a zero gradient ends: stopping is the job of the user's loop."""
         method = methods.fitted(method, self.packing.size, self.packing.dtype)
         valid &= settings.all_valid(method)
@@ -64,14 +65,14 @@ class Tree:
             on_vectors = lambda x, v: self.vector(q(self.params_at(x), self.like(v)))
             method = settings.replace(method, step=settings.replace(method.step, q=on_vectors))
         criteria = Criteria(jnp.int32(MOST), gtol=self.zero)
-        return Solve(objective, method, FreeSpace(), criteria, self.packing, valid)
+        return Solve(Problem(method, Space(), criteria, self.packing, valid), GradientFinish)
 
     @property
     def zero(self) -> Array:
         return jnp.zeros((), self.packing.dtype)
 
     def blank_direction(self, method: Method) -> Direction:
-        descent = self.solve(method, Objective()).descent.init(self.x)
+        descent = self.solve(method).problem.descent.init(self.x)
         if method.step.needs.nonmonotone:
             descent = descent._replace(restart=(descent.restart, self.zero, self.zero))
         return Direction.of(descent, self.zeros, self.zero, self.packing)

@@ -16,8 +16,7 @@ from jaxcg.methods import Method
 from jaxcg.rules import restarts
 from jaxcg.rules.steps.formulas import ChenChen
 from jaxcg.solver import descents
-from jaxcg.solver.objective import Objective
-from jaxcg.solver.state import Point
+from jaxcg.spaces.space import Point
 from jaxcg.tracing.functions import example_products
 
 
@@ -73,7 +72,7 @@ def _scale(method: Method, updates: Any, state: ScaleByCGState, params: Any) -> 
         fresh=fresh,
         forget=fresh,
     )
-    descent = tree.solve(method, Objective()).descent.update(descent, move, jnp.abs).state
+    descent = tree.solve(method).problem.descent.update(descent, move, jnp.abs).direction
     direction = Direction.of(descent, g, old.f, packing)
     new = ScaleByCGState(state.version, optax.safe_increment(state.count), direction, x)
     return tree.like(vectors.scaled(-1 / descent.scale, descent.d)), varying.cast(new, axes)

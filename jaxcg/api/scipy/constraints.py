@@ -1,33 +1,12 @@
-"""SciPy's constraints for `scipy_method`: the same rounds, with the host evaluating everything.
+"""SciPy's constraints, on NumPy arrays. Their Jacobian is held dense."""
 
-The compiled stages see f and c as their linear models at the last point, so J is held dense.
-"""
-
-import dataclasses
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 
-from jaxcg.api import options
 from jaxcg.api.scipy.differences import RELATIVE_STEP
-from jaxcg.api.scipy.functions import Host, Outcome, Report, in_float64, iterate, reported
-from jaxcg.api.scipy.options import Tests
-from jaxcg.constraints import rounds
-from jaxcg.constraints.lagrangian import Constraints
-from jaxcg.constraints.multipliers import Stage
-from jaxcg.linalg.vectors import Vector
-from jaxcg.solver.iteration import Solve
-from jaxcg.solver.result import Status, message
-from jaxcg.solver.state import Point, SolverState
 from jaxcg.tracing.constraints import Constraint, check_limits, check_shape, refuse_keep_feasible
-
-_EPS = float(np.finfo(float).eps)
 
 
 class _Given(NamedTuple):
@@ -59,7 +38,7 @@ class _Given(NamedTuple):
 
 
 def read(constraints: Any, args: tuple[Any, ...]) -> list[_Given]:
-    if not isinstance(constraints, list | tuple):
+    if isinstance(constraints, Mapping) or not isinstance(constraints, Iterable):
         constraints = [] if constraints is None else [constraints]
     return [_read(given, args) for given in constraints]
 
@@ -89,111 +68,42 @@ def _read(given: Any, args: tuple[Any, ...]) -> _Given:
     return _Given(fun, jac, *check_limits(*limits))
 
 
-class Lagrangian:
-    """Stands in for the objective's `host`, and evaluates the round's augmented Lagrangian."""
+class Constraints:
+    """All of them, as one function."""
 
-    def __init__(
-        self, solve: Solve, host: Host, given: list[_Given], x0: np.ndarray, box: Any, ctol: Any
-    ) -> None:
-        self._host, self._given, self._box = host, given, box
+    def __init__(self, given: list[_Given], x0: np.ndarray, box: Any) -> None:
+        self._given, self._box = given, box
         self._shapes = [c.value(x0).shape for c in given]
         for index, (c, shape) in enumerate(zip(given, self._shapes, strict=True)):
             check_shape(c, shape, index)
         pairs = list(zip(given, self._shapes, strict=True))
         side = lambda name: _joined(np.broadcast_to(getattr(c, name), s) for c, s in pairs)
-        lower, upper = side("lower"), side("upper")
-        ctol = options.tolerance("ctol", rounds.default_ctol(_EPS) if ctol is None else ctol)
-        self._modelled = functools.partial(_modelled, solve, lower, upper, np.float64(ctol))
-        m = lower.size
-        self._solve = self._modelled(x0, np.float64(0), x0, np.zeros(m), np.zeros((m, x0.size)))
-        self._state = _init(self._solve, x0)
+        self.lower, self.upper = side("lower"), side("upper")
 
-    def value(self, x: Any) -> Array:
-        x, jacobian = np.asarray(x), self._solve.outer.constraints.fun.args[-1]
-        solve = self._modelled(x, self._host.value(x), x, _joined(self._values(x)), jacobian)
-        return _evaluate(solve, self._state.outer, x).f
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return _joined(c.value(x) for c in self._given)
 
-    def evaluate(self, x: Any) -> Point:
-        x, (_, f, (g,), _) = np.asarray(x), self._host.evaluate(x)
-        values = self._values(x)
-        blocks = [
-            c.jacobian(x, v.size, self._box) for c, v in zip(self._given, values, strict=True)
-        ]
-        self._solve = self._modelled(x, f, g, _joined(values), np.concatenate(blocks))
-        return _evaluate(self._solve, self._state.outer, x)
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        pairs = zip(self._given, self._shapes, strict=True)
+        return np.concatenate([c.jacobian(x, int(np.prod(s)), self._box) for c, s in pairs])
 
-    def drive(self, report: Report, tests: Tests, maxls: int) -> Outcome:
-        """As the driver without constraints, but the end of a subproblem starts the next round."""
-        nit, status, met = 0, Status.RUNNING, None
-        while status == Status.RUNNING:
-            inner = _subproblem(self._solve, self._state.outer)
-            searched, state = iterate(inner, self._state, self, maxls)
-            parts = jax.device_get(state.point.aux)
-            point = state.point._replace(f=parts.f, g=parts.g)
-            met = tests.met(searched, state) if _is_met(inner, state) else None
-            moved = int(state.counts.nit) > nit
-            if int(state.status) != Status.RUNNING:
-                state = _next(self._solve, state)
-            self._state, status = state, Status.CONVERGED if met else Status(int(state.status))
-            if moved:
-                nit += 1
-                status = reported(report, point, nit, status)
+    def fields(self, multipliers: np.ndarray, violation: np.ndarray) -> dict[str, Any]:
+        """What trust-constr and SLSQP add to a result."""
         ends = np.cumsum([np.prod(shape) for shape in self._shapes])[:-1].tolist()
-        pieces = zip(np.split(np.array(parts.multipliers), ends), self._shapes, strict=True)
-        more = dict(v=[v.reshape(s) for v, s in pieces], constr_violation=parts.violation.max())
-        return Outcome(
-            point, nit, status, met or message(status, int(rounds.cause(state, 0))), more
+        pieces = zip(np.split(multipliers, ends), self._shapes, strict=True)
+        # SLSQP has the equalities, then c − lower ≥ 0 and upper − c ≥ 0 of each constraint in turn.
+        rows = [np.split(side, ends) for side in (multipliers, self.lower, self.upper)]
+        equal, unequal = [], []
+        for v, low, high in zip(*rows, strict=True):
+            equal.append(-v[low == high])
+            unequal.append(np.maximum(-v, 0)[(low < high) & np.isfinite(low)])
+            unequal.append(np.maximum(v, 0)[(low < high) & np.isfinite(high)])
+        return dict(
+            v=[v.reshape(shape) for v, shape in pieces],
+            multipliers=_joined(equal + unequal),
+            constr_violation=violation.max(),
         )
-
-    def _values(self, x: np.ndarray) -> list[np.ndarray]:
-        return [c.value(x) for c in self._given]
 
 
 def _joined(arrays: Any) -> np.ndarray:
     return np.concatenate([*map(np.ravel, arrays)], dtype=float)
-
-
-def _modelled(
-    solve: Solve, lower: Any, upper: Any, ctol: Any, x: Any, f: Any, g: Any, c: Any, jacobian: Any
-) -> Solve:
-    """The solve with f and c as their linear models at x."""
-    objective = dataclasses.replace(solve.objective, both=Partial(_constant, f, g))
-    constraints = Constraints(Partial(_linear, x, c, jacobian), lower, upper, _EPS)
-    return dataclasses.replace(solve, objective=objective, outer=rounds.Rounds(constraints, ctol))
-
-
-def _constant(f: Array, g: Array, x: Vector) -> tuple[Array, Vector, None]:
-    return f, (g,), None
-
-
-def _linear(origin: Array, c: Array, jacobian: Array, x: Vector) -> Array:
-    return c + jacobian @ (x[0] - origin)
-
-
-@in_float64
-def _init(solve: Solve, x0: Array) -> SolverState:
-    return solve.outer.init(solve, (x0,), (jax.ShapeDtypeStruct((), x0.dtype), None))
-
-
-@in_float64
-def _subproblem(solve: Solve, outer: Any) -> Solve:
-    """For the stages that evaluate nothing, and so need no copy of J."""
-    inner = solve.outer.subproblem(solve, outer)
-    objective = dataclasses.replace(inner.objective, both=None)
-    whole = dataclasses.replace(solve, objective=objective, outer=None)
-    return dataclasses.replace(inner, objective=objective, whole=whole)
-
-
-@in_float64
-def _evaluate(solve: Solve, outer: Any, x: Array) -> Point:
-    return solve.outer.subproblem(solve, outer).evaluate((x,))
-
-
-@in_float64
-def _is_met(inner: Any, state: SolverState) -> Array:
-    return inner.goal.is_met(state.point.aux) & (state.outer.stage == Stage.USUAL.value)
-
-
-@in_float64
-def _next(solve: Solve, state: SolverState) -> SolverState:
-    return solve.outer.after_round(solve, state, jnp.asarray(True))

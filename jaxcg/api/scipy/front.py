@@ -15,20 +15,26 @@ from jax.tree_util import Partial
 from jaxcg import methods
 from jaxcg.api import options
 from jaxcg.api.scipy import constraints as scipy_constraints
-from jaxcg.api.scipy import functions as scipy_driver
 from jaxcg.api.scipy import options as scipy_options
 from jaxcg.api.scipy.differences import Differences
+from jaxcg.api.scipy.functions import Host, NumPyObjective
+from jaxcg.api.scipy.iterates import drive
+from jaxcg.constraints.lagrangian import Limits
+from jaxcg.constraints.rounds import Rounds, default_ctol
+from jaxcg.finish.stall import GradientFinish
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
-from jaxcg.solver.geometries import Box, FreeSpace
-from jaxcg.solver.iteration import Solve
-from jaxcg.solver.objective import Objective
+from jaxcg.solver.criteria import Criteria
+from jaxcg.solver.problem import Problem
 from jaxcg.solver.result import Status
-from jaxcg.solver.state import MOST, Point
-from jaxcg.solver.stopping import Criteria
+from jaxcg.solver.solve import Solve
+from jaxcg.solver.state import MOST
+from jaxcg.spaces.box import Box
+from jaxcg.spaces.space import Point, Space
 from jaxcg.tracing.program import require_search
 
+_EPS = float(np.finfo(float).eps)
 _GTOL, _ITERATIONS_PER_VARIABLE = 1e-5, 200  # the defaults of SciPy's CG
 
 
@@ -103,9 +109,15 @@ def scipy_method(
     if bounds is not None or constraints:
         require_search(method)
         x0 = np.clip(x0, *box)
-    solve = _solve_for(
-        x0, method, None if bounds is None else box, tests, maxiter, maxfev, hess_inv0
-    )
+    limited = scipy_constraints.Constraints(constraints, x0, box) if constraints else None
+    ctol = options.tolerance("ctol", default_ctol(_EPS) if ctol is None else ctol)
+    with jax.enable_x64(True):
+        limits = maxiter, maxfev, min(maxls, MOST - 1)
+        problem = _problem(x0, method, None if bounds is None else box, tests, limits, hess_inv0)
+        rounds = limited and Rounds(
+            Limits(*map(jnp.asarray, (limited.lower, limited.upper)), _EPS), jnp.asarray(ctol)
+        )
+        solve = Solve(problem, GradientFinish, rounds)
     differences = Differences(
         box[0], box[1], absolute=eps, relative=finite_diff_rel_step, gtol=gtol
     )
@@ -115,19 +127,13 @@ def scipy_method(
         x = np.array(point.x[0])
         if return_all:
             path.append(x.copy())
-        if callback is not None and _wants_result(callback):
-            so_far = OptimizeResult(x=x, fun=float(np.asarray(point.f)), nit=nit)
-            callback(intermediate_result=so_far)
-        elif callback is not None:
-            callback(x)
+        so_far = OptimizeResult(x=x, fun=float(point.f), jac=np.array(point.g[0]), nit=nit)
+        if callback is not None:
+            _call_back(callback, so_far)
 
     with scipy_options.mapper(workers) as mapper:
-        host = scipy_driver.Host(fun, jac, args, differences, mapper)
-        if constraints:
-            lagrangian = scipy_constraints.Lagrangian(solve, host, constraints, x0, box, ctol)
-            end = lagrangian.drive(report, tests, maxls)
-        else:
-            end = scipy_driver.drive(solve, x0, host, report, tests, maxls)
+        host = Host(fun, jac, args, differences, mapper)
+        end = drive(solve, NumPyObjective.of(host, limited), x0, report, tests)
     result = OptimizeResult(
         x=np.array(end.point.x[0]),
         fun=float(np.asarray(end.point.f)),
@@ -138,7 +144,11 @@ def scipy_method(
         status=int(end.status),
         success=end.status == Status.CONVERGED,
         message=end.message,
-        **end.more,
+        **(
+            limited.fields(end.parts.multipliers, np.maximum(end.parts.excess, 0))
+            if limited
+            else {}
+        ),
     )
     if return_all:
         result.update(allvecs=path)
@@ -149,35 +159,43 @@ def scipy_method(
     return result
 
 
-def _solve_for(
+def _problem(
     x0: np.ndarray,
     method: Method,
     box: Any,
     tests: scipy_options.Tests,
-    maxiter: int,
-    maxfev: int,
+    limits: tuple[int, int, int],
     hess_inv0: Any,
-) -> Solve:
-    """A solve with no objective of its own, since the host evaluates f."""
-    with jax.enable_x64(True):
-        packing = Packing.of([x0])
-        geometry = FreeSpace() if box is None else Box(*(packing.spread([side]) for side in box))
-        # An order below 1 gives no norm, so `tests` applies gtol, and the solver does not.
-        gtol, norm = (tests.gtol, tests.norm) if tests.norm >= 1 else (0.0, math.inf)
-        criteria = Criteria(jnp.int32(maxiter), jnp.int32(maxfev), jnp.asarray(gtol), norm=norm)
-        method, objective = methods.fitted(method, x0.size, packing.dtype), Objective()
-        if hess_inv0 is not None:
-            matrix = jnp.asarray(scipy_options.inverse_hessian(hess_inv0, x0.size))
-            objective = Objective(preconditioner=Partial(_times, matrix))
-        return Solve(objective, method, geometry, criteria, packing, jnp.asarray(True))
+) -> Problem:
+    packing = Packing.of([x0])
+    space = Space() if box is None else Box(*(packing.spread([side]) for side in box))
+    # An order below 1 gives no norm, so `tests` applies gtol, and the solver does not.
+    gtol, norm = (tests.gtol, tests.norm) if tests.norm >= 1 else (0.0, math.inf)
+    maxiter, maxfev, maxls = map(jnp.int32, limits)
+    criteria = Criteria(maxiter, maxfev, jnp.asarray(gtol), norm=norm, maxls=maxls)
+    given = None
+    if hess_inv0 is not None:
+        given = Partial(_times, jnp.asarray(scipy_options.inverse_hessian(hess_inv0, x0.size)))
+    method = methods.fitted(method, x0.size, packing.dtype)
+    return Problem(method, space, criteria, packing, jnp.asarray(True), given)
 
 
 def _times(matrix: Array, x: Vector, v: Vector) -> Vector:
     return (matrix @ v[0],)
 
 
-def _wants_result(callback: Callable[..., Any]) -> bool:
+def _call_back(callback: Callable[..., Any], so_far: Any) -> None:
+    """In whichever of SciPy's three forms it takes. trust-constr's may return True to stop."""
     try:
-        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        parameters = inspect.signature(callback).parameters
     except ValueError:  # a built-in with no signature
-        return False
+        parameters = {}  # type: ignore[assignment]
+    needed = [
+        p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
+    ]
+    if set(parameters) == {"intermediate_result"}:
+        callback(intermediate_result=so_far)
+    elif len(needed) != 2:
+        callback(so_far.x)
+    elif callback(so_far.x, so_far):
+        raise StopIteration

@@ -15,8 +15,8 @@ from jaxcg.methods import Method
 from jaxcg.rules import preconditioners
 from jaxcg.rules.preconditioners.limited_memory import MOST_PAIRS
 from jaxcg.rules.steps import wolfe
-from jaxcg.rules.steps.line import ACCEPTED
-from jaxcg.solver.state import MOST, Point, SolverState
+from jaxcg.solver.state import MOST
+from jaxcg.spaces.space import Point
 from jaxcg.tracing.variables import Bounds, Variables
 
 _C1, _C2 = 1e-4, 0.9  # BFGS's, for when the user's one constant rules out the method's other
@@ -117,9 +117,9 @@ class Tests:
     lower: Any
     upper: Any
 
-    def met(self, searched: SolverState, state: SolverState) -> str | None:
-        """Any of them, given the states at the end of a search and after its iteration."""
-        return self._at(state.point) or self._on_step(searched, state)
+    def met(self, before: Point | None, point: Point) -> str | None:
+        """Any of them, at a point to which a search has led from `before`, if it accepted one."""
+        return self._at(point) or (before and self._after(before, point))
 
     def _at(self, point: Point) -> str | None:
         """The test of gtol, where its order is below 1 and so gives no norm."""
@@ -130,12 +130,6 @@ class Tests:
         with np.errstate(all="ignore"):
             met = not free.size or np.linalg.norm(free, self.norm) <= self.gtol
         return "Converged." if met else None
-
-    def _on_step(self, searched: SolverState, state: SolverState) -> str | None:
-        """The tests of an iteration, if it moved to a point that its search accepted."""
-        moved = np.asarray(state.counts.nit) > np.asarray(searched.counts.nit)
-        accepted = moved and np.asarray(searched.search.rule.verdict) == ACCEPTED
-        return self._after(searched.point, state.point) if accepted else None
 
     def _after(self, before: Point, point: Point) -> str | None:
         f0, f = (float(np.asarray(at.f)) for at in (before, point))

@@ -109,8 +109,13 @@ class SunZhang(Formula):
         if self.q is None and not self.hessian:
             delta = _estimated_delta(along, 0) if self.delta is None else self.delta
             return -delta * over_or(0, along.slope, along.d_d)
-        # Where Q is not positive along d, its size still gives a step that goes downhill.
-        step = over_or(along.guess, -along.slope, jnp.abs(along.curvature(self.q)))
+        if self.hessian:  # the search asks for the product, and then calls `along`
+            return along.guess
+        return self.along(along.guess, along.slope, along.curvature(self.q))
+
+    def along(self, guess: Array, slope: Array, curvature: Array) -> Array:
+        """The step. Where Q is not positive along d, its size still gives one that goes downhill."""
+        step = over_or(guess, -slope, jnp.abs(curvature))
         return step if self.delta is None else self.delta * step
 
 

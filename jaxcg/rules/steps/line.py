@@ -71,7 +71,7 @@ class Needs(NamedTuple):
     search: bool = True  # it compares trials, so its direction must go downhill
     value: bool = True  # it reads f, which is meant to fall
     probe: bool = False  # its first trial is a parabola's minimum, from one more value of f
-    hessian: bool = False  # `Line.curvature` with the exact Hessian
+    hessian: bool = False  # its first trial comes from a Hessian product, by its `along`
     operator: bool = False  # `Line.curvature` with the user's own `q`
     wolfe: bool = False  # it keeps the slopes at the two ends of a step apart
     nonmonotone: bool = False  # `Limits.slack`, from an average of f with the weight `nonmonotone`

@@ -1,0 +1,160 @@
+"""The measurement for many variables, from products alone.
+
+Random products find the scales. Linear CG, which is Lanczos's method, then runs twice: on the
+gradient for the Newton step, and on a random vector for negative curvature.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg.finish.measurement import (
+    NEGATIVE_WEIGHT,
+    NOISE_MARGIN,
+    Levels,
+    Measurement,
+    Newton,
+    Stage,
+)
+from jaxcg.finish.site import Site
+from jaxcg.linalg import vectors, xla
+from jaxcg.linalg.cg import LinearCG
+from jaxcg.linalg.scalars import in_range, over_or
+from jaxcg.linalg.vectors import Vector
+from jaxcg.spaces.space import Projection
+
+SCALE_PRODUCTS = 6  # three close in on scales that are decades apart, and three average out luck
+_LUCK = 0.45  # the `spread` that random products give to scales that are all alike
+_SADDLE_PRODUCTS = 12  # find a negative curvature of about 1/12² of the largest positive one
+_NEWTON_PRODUCTS = 30  # and, to certify a minimum, half the evaluations that the descent took
+_REDUCTION = 1e-4  # of the residual: more is lost to rounding in float32
+_SCALES_SHARE = 0.1  # of S² in the preconditioner, for variables that the descent has not learned
+
+
+def rescaled(scale: Vector, hv: Vector, count: Array, fallback: Vector) -> Vector:
+    """One step towards the s at which the rows of SHS have length 1, after Ruiz (2001).
+
+    `hv` is H(s·z) for a random z, and the `count`th. An empty row takes the `fallback`.
+    """
+    weight = 1 / jnp.maximum(count - 1, 1).astype(scale[0].dtype)
+
+    def block(s: Array, hv: Array, fallback: Array) -> Array:
+        size = jnp.hypot(jnp.sqrt(1 - weight) / s, jnp.sqrt(weight) * hv)
+        return jnp.where(hv == 0, fallback, in_range(jnp.sqrt(s) * lax.rsqrt(in_range(size))))
+
+    return vectors.each(block, scale, hv, fallback)
+
+
+def evened(scale: Vector, mean: Array, spread: Array) -> Vector:
+    """One scale for all, if their `spread` is no more than the luck of their estimate."""
+    return xla.select(spread < _LUCK, vectors.filled(scale, mean), scale)
+
+
+class Lanczos(NamedTuple):
+    scale: Vector
+    curved: Vector
+    cg: LinearCG  # its u is the Newton step, and then the sum of the saddle stage's directions
+    decrement: Array
+    residual: Array  # ‖Sr‖²
+    target: Array  # for that
+    negative: Array  # whether the last direction's curvature was
+
+
+@dataclasses.dataclass(frozen=True)
+class Krylov:
+    site: Site
+    learned: Projection | None  # the descent's inverse Hessian
+
+    @staticmethod
+    def blank(like: Vector) -> Lanczos:
+        cg, ones = LinearCG.start(vectors.filled(like, 0)), vectors.filled(like, 1)
+        curved = vectors.each(lambda one: one > 0, ones)
+        return Lanczos(ones, curved, cg, cg.r_p, cg.r_p, cg.r_p, jnp.asarray(False))
+
+    def scales(self, work: Lanczos) -> tuple[Vector, Vector]:
+        return work.scale, work.curved
+
+    def are_scaled(self, m: Measurement) -> Array:
+        return (m.stage != Stage.SCALE.value) | (m.taken > 1)
+
+    def begin(self, work: Lanczos, stage: Array) -> tuple[Lanczos, Any]:
+        site, newton = self.site, stage == Stage.NEWTON.value
+        scale = xla.select(stage == Stage.SCALE.value, site.first_scale(), work.scale)
+        chance = vectors.masked(work.curved, vectors.scatter(scale, jnp.int32(SCALE_PRODUCTS)))
+        downhill = vectors.each(jnp.negative, site.gradient)
+        b = xla.select(newton, downhill, site.tangent(vectors.divide(chance, scale)))
+        first = vectors.total(lambda s, b: (s * b) ** 2, scale, b)
+        # A valley that the dtype can hold, and that is worth 1% of f, has a slope above this.
+        faint = (max(site.eps**0.8, 1e-10) * site.root_f) ** 2
+        target = jnp.where(newton, jnp.maximum(_REDUCTION**2 * first, faint), _REDUCTION)
+        cg = LinearCG.start(b)
+        return Lanczos(scale, work.curved, cg, cg.r_p, first, target, jnp.asarray(False)), jnp.asarray(False)
+
+    def direction(self, m: Measurement) -> Vector:
+        scale, cg = m.work.scale, m.work.cg
+        z = vectors.each(lambda s, r: s * (s * r), scale, cg.r)
+        if self.learned is not None:
+            share = _SCALES_SHARE * (self.site.problem.preconditioner is None)
+            learned = lambda: vectors.each(lambda p, z: p + share * z, self.learned(cg.r), z)
+            z = xla.when(m.stage == Stage.NEWTON.value, learned, z)
+        chance = vectors.multiply(scale, vectors.scatter(scale, m.taken))
+        return xla.select(m.stage == Stage.SCALE.value, chance, cg.direction(z))
+
+    def record(
+        self, m: Measurement, v: Vector, hv: Vector, y: Vector, nfev: Array
+    ) -> tuple[Lanczos, Array]:
+        work, scaling = m.work, m.stage == Stage.SCALE.value
+
+        def scale() -> tuple[Vector, Vector]:
+            new = rescaled(work.scale, hv, m.taken, self.site.flat_scale(work.scale))
+            return new, vectors.each(lambda hv: hv != 0, hv)
+
+        scale, curved = xla.when(scaling, scale, (work.scale, work.curved))
+        new, done = self._stepped(m, v, hv, y, nfev)
+        return new._replace(scale=scale, curved=curved), jnp.where(
+            scaling, m.taken + 1 >= SCALE_PRODUCTS, done
+        )
+
+    def conclude(self, m: Measurement, wanted: Array) -> tuple[Lanczos, Any]:
+        return m.work, jnp.asarray(False)
+
+    def newton(self, work: Lanczos, levels: Levels) -> Newton:
+        """What the residual holds is reckoned at the mean curvature of the step so far."""
+        u_u = vectors.total(lambda u, s: (u / s) ** 2, work.cg.u, work.scale)
+        rest = work.residual * jnp.maximum(over_or(1, u_u, work.decrement), 1)
+        return Newton(work.cg.u, work.decrement + rest, work.residual)
+
+    def across(self, work: Lanczos, levels: Levels) -> tuple[Vector, Any]:
+        return work.cg.u, work.negative
+
+    def _stepped(
+        self, m: Measurement, p: Vector, hp: Vector, y: Vector, nfev: Array
+    ) -> tuple[Lanczos, Array]:
+        site, work, newton = self.site, m.work, m.stage == Stage.NEWTON.value
+        terms = lambda p, hp, r, y, s: (p * hp, (p / s) ** 2, r * p, y * p)
+        p_hp, p_p, r_p, y_p = vectors.totals(terms, p, hp, work.cg.r, y, work.scale)
+        value, length = over_or(1, p_hp, p_p), jnp.sqrt(p_p)  # a Rayleigh quotient of SHS
+        # Along a symmetry, the noise in g would predict much and lead far.
+        noise = NOISE_MARGIN * (jnp.abs(y_p) + site.eps * site.root_f * length)
+        unreal = (value < site.eps**0.5) & (jnp.abs(r_p) <= noise)
+        bounded = over_or(0, jnp.abs(r_p) * length, m.levels.radius(site.root_f))
+        trusted = value > site.eps
+        curvature = jnp.where(trusted, p_hp, jnp.maximum(jnp.abs(p_hp), bounded))
+        alpha = jnp.where(newton & unreal, 0, over_or(0, r_p, curvature))
+
+        negative = value < -(site.eps**0.5)
+        shares = _SADDLE_PRODUCTS * jnp.maximum(abs(value), m.levels.least_curvature)
+        shares = jnp.where(negative, -value / NEGATIVE_WEIGHT**2, shares)
+        weight = jnp.where(newton, alpha, over_or(0, 1.0, length * jnp.sqrt(shares)))
+        alpha, weight = xla.once((jnp.where(m.stage == Stage.SCALE.value, 0, alpha), weight))
+        u = vectors.add(work.cg.u, vectors.scaled(weight, p))
+        cg = work.cg.step(p, hp, r_p, alpha)._replace(u=u)
+        residual = vectors.total(lambda s, r: (s * r) ** 2, work.scale, cg.r)
+        decrement = work.decrement + alpha * r_p
+
+        certifies = jnp.where(decrement <= m.levels.noise, nfev // 2, 0)
+        most = jnp.where(newton, _NEWTON_PRODUCTS + certifies, _SADDLE_PRODUCTS)
+        done = (m.taken + 1 >= most) | ~(residual > work.target) | ~trusted | (newton & unreal)
+        return work._replace(cg=cg, decrement=decrement, residual=residual, negative=negative), done

@@ -1,0 +1,65 @@
+"""What the dense and the matrix-free measurement share."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.linalg.scalars import over_or
+from jaxcg.linalg.vectors import Vector
+
+NOISE_MARGIN = 4  # a few samples seldom show the largest error that noise can make
+# With more than the other parts of a look together, a negative curvature decides its sign.
+NEGATIVE_WEIGHT = 4
+_LOOK = 1e4  # noise levels: a cubic term that stalled the descent then outweighs the quadratic
+
+
+class Stage(enum.IntEnum):
+    """What the products are for."""
+
+    NONE = 0  # the finish has only just got its turn
+    SCALE = 1
+    NEWTON = 2
+    SADDLE = 3  # a direction of negative curvature, to which the gradient can be blind
+    LOOK = 4
+
+
+class Levels(NamedTuple):
+    """The sizes that a measurement is compared with, as amounts of f."""
+
+    noise: Array  # the noise level
+    size: Array  # ‖x / s‖²
+
+    @property
+    def look(self) -> Array:
+        """Twice the rise that the curvature predicts at a look's first probe."""
+        return _LOOK * self.noise
+
+    @property
+    def least_curvature(self) -> Array:
+        """Below this, such a probe would move x by more than half of its size."""
+        return jnp.minimum(over_or(1, 4 * self.look, self.size), 1)
+
+    def radius(self, root_f: Array) -> Array:
+        """The trust radius in z, for a direction whose curvature sets no limit."""
+        return jnp.maximum(jnp.sqrt(self.size), root_f)
+
+
+class Newton(NamedTuple):
+    step: Vector  # −|H|⁻¹g
+    decrement: Array  # g·|H|⁻¹g, twice the predicted reduction
+    residual: Array  # ‖S(Hd + g)‖², where the solve was cut short
+
+
+class Measurement(NamedTuple):
+    """A test in progress."""
+
+    stage: Array
+    taken: Array  # the products of this stage
+    ready: Array  # whether they are all in
+    f_noise: Array  # the largest error that a sample has shown
+    g_noise: Vector  # the same of each entry of g, with the effect of the jitter
+    levels: Levels
+    work: Any  # of `dense` or `krylov`
+    look: Any

@@ -1,0 +1,65 @@
+"""What all three machines know of a solve. The objective is not part of it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.linalg.packing import Packing
+from jaxcg.linalg.scalars import first_of
+from jaxcg.linalg.vectors import Vector
+from jaxcg.methods import Method
+from jaxcg.rules.settings import static
+from jaxcg.solver.conjugate import Conjugate
+from jaxcg.solver.criteria import Criteria
+from jaxcg.solver.descents import Descent, Operator
+from jaxcg.solver.quasi_newton import QuasiNewton
+from jaxcg.solver.result import Status
+from jaxcg.solver.state import Counts
+from jaxcg.spaces.space import Point, Space
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    method: Method
+    space: Space
+    criteria: Criteria
+    packing: Packing = static()
+    valid: Any = True
+    preconditioner: Operator | None = None  # the user's
+    max_change: Vector | None = None
+    has_values: bool = static(True)  # whether f can be had without its gradient
+    has_products: bool = static(True)  # whether the gradient has a derivative
+
+    @property
+    def descent(self) -> Descent:
+        kind = QuasiNewton if QuasiNewton.serves(self.method) else Conjugate
+        return kind(self.method, self.space, self.preconditioner)
+
+    def limit(self, counts: Counts) -> Array:
+        """The status of a solve that could otherwise go on."""
+        needs = self.method.step.needs
+        spent = self.criteria.evaluations_left(counts) < 2 + needs.probe + needs.hessian
+        return first_of(
+            (counts.nit >= self.criteria.maxiter, Status.ITERATION_LIMIT),
+            (spent, Status.EVALUATION_LIMIT),
+            otherwise=Status.RUNNING,
+        )
+
+    def gradient_norm(self, point: Point) -> Array:
+        return self.packing.norm(self.space.gradient(point), self.criteria.norm)
+
+    def wide(self, f: Array) -> Array:
+        """f in a dtype that is no narrower than its own or the working one."""
+        return f if f.dtype.itemsize > self.packing.dtype.itemsize else f.astype(self.packing.dtype)
+
+    def epsilon(self, f: Array) -> float:
+        """The relative rounding error of a value like `f`."""
+        return float(max(jnp.finfo(f.dtype).eps, jnp.finfo(self.packing.dtype).eps))
+
+    def ceiling(self, f: Array) -> Array:
+        """f, plus a few roundings."""
+        return self.wide(f) + 4 * self.epsilon(f) * jnp.abs(self.wide(f))

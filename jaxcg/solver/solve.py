@@ -1,0 +1,227 @@
+"""A solve: three machines that take turns, and `ask` and `tell` over them all.
+
+    request = solve.ask(task, state)      # None if the task needs no evaluation
+    state = solve.tell(task, state, request, reply)
+
+`task(state)` says which piece of work is next. The compiled driver knows the order of the tasks,
+so it calls their pieces directly, each in a loop of its own.
+"""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.linalg import vectors, xla
+from jaxcg.linalg.scalars import among, first_of
+from jaxcg.linalg.vectors import Vector
+from jaxcg.rules.settings import static
+from jaxcg.solver.iteration import Iteration, Outcome
+from jaxcg.solver.line_search import LineSearch, SearchState
+from jaxcg.solver.problem import Problem
+from jaxcg.solver.result import History, Status
+from jaxcg.solver.state import FRESH, Counts, Request, SolverState, Turn
+from jaxcg.spaces.space import Point
+
+
+class Task(enum.IntEnum):
+    OPEN = 0  # a search whose rule needs a value or a product first
+    TRY = 1  # a trial, and the end of the iteration if it is the last
+    MEASURE = 2  # a product of the finish
+    JUDGE = 3  # what the products so far show
+    SURVEY = 4  # a value of the constraints, for their scales
+    UPDATE = 5  # the multipliers and the penalty
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solve:
+    """Everything about a solve but its state and its objective.
+
+    Attributes:
+        finish_for: Makes the machine that judges a stall, from a `Problem`.
+        rounds: The machine of the constraints, or None.
+        report: `(solve, state)` -> the iteration after which to call it again, or −1 to stop.
+    """
+
+    problem: Problem
+    finish_for: Callable[[Problem], Any] = static()
+    rounds: Any = None
+    report: Callable[["Solve", SolverState], Array] | None = None
+    history: int = static(0)
+
+    @property
+    def iteration(self) -> Iteration:
+        return Iteration(self.problem)
+
+    @property
+    def finish(self) -> Any:
+        return self.finish_for(self.problem)
+
+    @property
+    def penalty(self) -> Any:
+        """What a driver must add to f before it replies, or None."""
+        return None
+
+    def current(self, state: SolverState) -> "Solve":
+        """The solve whose descent and finish act now: with constraints, that of this round."""
+        return self if self.rounds is None else self.rounds.subproblem(self, state.rounds)
+
+    def init(self, x0: Vector, outputs: tuple[Any, Any]) -> SolverState:
+        """The state before any evaluation. `outputs` has the types of f and aux."""
+        problem = self.problem
+        f, aux = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), outputs)
+        # XLA would take seconds to fold the first evaluation of a large constant start.
+        x = jax.lax.optimization_barrier(xla.select(problem.valid, problem.space.nearest(x0), x0))
+        count, rows = jnp.zeros((), jnp.int32), functools.partial(jnp.zeros, self.history)
+        state = SolverState(
+            status=first_of(otherwise=Status.RUNNING),
+            turn=first_of(otherwise=Turn.DESCENT),
+            point=Point(x, f, vectors.filled(x, 0), aux),
+            counts=Counts(*[count] * 5),
+            descent=self.iteration.init(x, f),
+            finish=self.finish.init(x, f),
+            rounds=None,
+            history=History(rows(f.dtype), *[rows(x[0].dtype)] * 3) if self.history else None,
+            next_report=None if self.report is None else count + 1,
+        )
+        return state if self.rounds is None else self.rounds.init(state)
+
+    def task(self, state: SolverState) -> Array:
+        own, needs = state.descent, self.problem.method.step.needs
+        opens = (needs.probe or needs.hessian) and own.search.done & ~among(own.move, FRESH)
+        surveys = self.rounds and self.rounds.survey(self, state).goes_on(state.rounds.survey)
+        return first_of(
+            (self.finish.wants_product(state), Task.MEASURE),
+            (state.turn == Turn.FINISH.value, Task.JUDGE),
+            (False if surveys is None else surveys, Task.SURVEY),
+            (state.turn == Turn.CONSTRAINTS.value, Task.UPDATE),
+            (opens, Task.OPEN),
+            otherwise=Task.TRY,
+        )
+
+    def ask(self, task: Task, state: SolverState) -> Request | None:
+        now = self.current(state)
+        match task:
+            case Task.OPEN:
+                return now.iteration.line(state).opening()
+            case Task.TRY:
+                line = now.iteration.line(state)
+                return line.ask(_opened(line, state))
+            case Task.MEASURE:
+                return now.finish.ask(now.finish.site(state), state)
+            case Task.SURVEY:
+                return self.rounds.survey(self, state).ask(state.rounds.survey)
+        return None
+
+    def tell(self, task: Task, state: SolverState, request: Any, reply: Any) -> SolverState:
+        now = self.current(state)
+        match task:
+            case Task.OPEN:
+                line = now.iteration.line(state)
+                return state.with_descent(search=line.start(line.first_trial(request, reply)))
+            case Task.TRY:
+                line, point = now.iteration.line(state), now.valued(reply)
+                search = line.tell(_opened(line, state), point, now.budget(state))
+                state = state.with_descent(search=search)
+                return xla.when(search.done, lambda: now.accept(state, point), state)
+            case Task.MEASURE:
+                return now.finish.tell(now.finish.site(state), state, request, reply)
+            case Task.JUDGE:
+                return now.judge(state, now.finish.site(state), True)
+            case Task.SURVEY:
+                survey = self.rounds.survey(self, state).tell(state.rounds.survey, reply)
+                return state._replace(rounds=state.rounds._replace(survey=survey))
+        return self.rounds.update(self, state, self.rounds.survey(self, state))
+
+    def valued(self, point: Point) -> Point:
+        """A driver's reply, with what the space adds to f."""
+        return point._replace(f=self.problem.space.value(point.x, point.f), g=xla.once(point.g))
+
+    def budget(self, state: SolverState) -> Any:
+        """The evaluations that this search may take."""
+        return self.finish.trials(state, self.iteration.budget(state.counts))
+
+    def accept(self, state: SolverState, point: Point, wanted: Any = True) -> SolverState:
+        """End the iteration whose search has led to `point`, in lanes where that is `wanted`."""
+        point = point._replace(x=xla.select(wanted, point.x, state.point.x))
+        new, outcome = self.iteration.accept(state, point, wanted)
+        new = self._reported(self._noticed(state, new, outcome), (outcome.step.step != 0) & wanted)
+        # x, the memory and the history mask their own writes, which saves a pass over each.
+        history = self._recorded(new, state.descent.direction.scale, outcome)
+        direction = state.descent.direction._replace(memory=new.descent.direction.memory)
+        kept = state.with_descent(direction=direction)._replace(
+            point=state.point._replace(x=point.x)
+        )
+        return xla.select(wanted, new, kept)._replace(history=history)
+
+    def judge(self, state: SolverState, site: Any, wanted: Any) -> SolverState:
+        return self.finish.judge(site, state, wanted)
+
+    def close(self, state: SolverState) -> SolverState:
+        """The state as a result shows it."""
+        nit = state.counts.nit
+        if (history := state.history) is not None:
+            rows = jnp.arange(self.history, dtype=jnp.int32)
+            last = jnp.minimum(rows, jnp.maximum(nit - 1, 0))
+            beta = jnp.where(rows < nit, history.beta, 0)
+            history = History(history.fun[last], history.grad_norm[last], history.step, beta)
+        return state._replace(status=self.finish.closed(state, state.status), history=history)
+
+    def _noticed(self, old: SolverState, new: SolverState, outcome: Outcome) -> SolverState:
+        """The state once the other machines have seen the iteration."""
+        return self.finish.notice(new, outcome)
+
+    def _shown(self, point: Point) -> Array:
+        """The value that users see."""
+        return point.f
+
+    def _recorded(self, state: SolverState, scale: Array, outcome: Outcome) -> History | None:
+        """The history with this iteration's row. Until there is one, the first holds the start."""
+        if state.history is None:
+            return None
+        nit, step, wanted = state.counts.nit, outcome.step.step, outcome.step.wanted
+        index = jnp.where(
+            ((step != 0) | (nit == 0)) & wanted, jnp.maximum(nit - 1, 0), self.history
+        )
+        # β belongs to the new direction, and so to the next row.
+        places = index, index, index, jnp.where(wanted, nit, self.history)
+        norm = self.problem.gradient_norm(state.point)
+        row = self._shown(state.point), norm, step * scale, outcome.update.beta
+        columns = zip(state.history, places, row, strict=True)
+        return History(*(column.at[i].set(v, mode="drop") for column, i, v in columns))
+
+    def _reported(self, state: SolverState, moved: Array) -> SolverState:
+        report, due = self.report, state.next_report
+        if report is None or due is None:
+            return state
+        due = _alone(state.status, due)
+        due = jax.lax.cond(
+            moved & (state.counts.nit >= due), lambda: report(self, state), lambda: due
+        )
+        stop = (due < 0) & (state.status != Status.CONVERGED.value)
+        status = first_of((stop, Status.STOPPED), otherwise=state.status)
+        return state._replace(status=status, next_report=due)
+
+
+def _opened(line: LineSearch, state: SolverState) -> SearchState:
+    search = state.descent.search
+    return xla.select(search.done, line.start(line.first), search)
+
+
+@jax.custom_batching.custom_vmap
+def _alone(lane: Array, value: Array) -> Array:
+    return value
+
+
+@_alone.def_vmap
+def _refuse_lanes(*_: Any) -> Any:
+    raise ValueError(
+        "callback and progress do not work under vmap, because the host cannot stop one lane. "
+        "Use history=, or minimize_batch(..., progress=True)."
+    )
