@@ -33,16 +33,14 @@ class Moving:
         places = [i for i, dot in enumerate(dots) if moves(dot)]
         return cls(point, leaves, tree, places, [dots[i] for i in places])
 
-    def along(self, read: Callable[..., Any], x_dot: Vector, dots: Any = None) -> Any:
+    def along(self, read: Callable[..., Any], x_dot: Vector) -> Any:
         """The tangent of read(objective, space, limits, x), as all of those move."""
         function = lambda values, x: read(*self._with(values), x)
-        dots = self.dots if dots is None else dots
-        return jax.jvp(function, (self._values, self.point.x), (dots, x_dot))[1]
+        return jax.jvp(function, (self._values, self.point.x), (self.dots, x_dot))[1]
 
-    def held(self, dots: Any = None) -> Vector:
+    def held(self) -> Vector:
         """How the variables that walls hold move."""
-        dots = self.dots if dots is None else dots
-        space, moved = jax.jvp(lambda values: self._with(values)[1], (self._values,), (dots,))
+        space, moved = jax.jvp(lambda values: self._with(values)[1], (self._values,), (self.dots,))
         return space.follow(self.point, moved)
 
     @property
@@ -60,5 +58,12 @@ def zero(value: Array) -> Any:
 
 def only_if(sound: Array, tangent: Any) -> Any:
     """`tangent`, or NaN if not `sound`. Zeros stay, so that masking out a failed lane works."""
-    spoil = lambda _, b: jax.tree.map(lambda b: jnp.where(sound | (b == 0), b, jnp.nan), b)
-    return lax.custom_linear_solve(lambda b: b, tangent, spoil, symmetric=True)
+    spoil = lambda b: jax.tree.map(lambda b: jnp.where(sound | (b == 0), b, jnp.nan), b)
+    return guarded(tangent, spoil, spoil)
+
+
+def guarded(tangent: Any, forward: Callable[[Any], Any], reverse: Callable[[Any], Any]) -> Any:
+    """The identity, as a linear map that may spoil a tangent, or in `reverse` a cotangent."""
+    return lax.custom_linear_solve(
+        lambda b: b, tangent, lambda _, b: forward(b), lambda _, b: reverse(b)
+    )

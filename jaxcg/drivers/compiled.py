@@ -151,7 +151,9 @@ def _measure(solve: Solve, objective: Objective, state: SolverState, pause: Paus
     return _repeat(wants, take, (state.finish.measurement, state.counts))
 
 
-def _update(solve: Solve, objective: Objective, state: SolverState, pause: Pause | None) -> SolverState:
+def _update(
+    solve: Solve, objective: Objective, state: SolverState, pause: Pause | None
+) -> SolverState:
     survey, due = solve.rounds.survey(solve, state), _acts(Turn.CONSTRAINTS, state, pause)
     take = lambda so_far: survey.tell(so_far, objective.reply(survey.ask(so_far)))
     done = _repeat(lambda so_far: due & survey.goes_on(so_far), take, state.rounds.survey)

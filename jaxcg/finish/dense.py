@@ -90,11 +90,15 @@ class Dense:
         # Along a symmetry, the noise in g would predict much and lead far.
         soft = jnp.abs(curvatures) < spectrum.soft * lengths**2
         slopes = jnp.where(soft & (jnp.abs(slopes) <= NOISE_MARGIN * noise), 0, slopes)
-        bounded = over_or(0, jnp.abs(slopes) * lengths, levels.radius(site.root_f))
+        radius = levels.radius(site.root_f)
         trusted = (curvatures > 0) & spectrum.repeats(_REPEAT)
-        curvatures = jnp.where(trusted, curvatures, jnp.maximum(jnp.abs(curvatures), bounded))
-        amounts = xla.once(over_or(0, slopes, curvatures))
-        step, decrement = self._shaped(-jnp.sum(amounts[:, None] * v, 0)), jnp.sum(amounts * slopes)
+        bounded = jnp.maximum(jnp.abs(curvatures), over_or(0, jnp.abs(slopes) * lengths, radius))
+        amounts = xla.once(over_or(0, slopes, jnp.where(trusted, curvatures, bounded)))
+        step = self._shaped(-jnp.sum(amounts[:, None] * v, 0))
+        # Where the curvature may not hold, the slope may hold as far as the trust radius.
+        holds = trusted & (curvatures > levels.faked(site.eps) * lengths**2)
+        furthest = jnp.where(holds, 0, jnp.abs(slopes) * radius / lengths)
+        decrement = jnp.sum(jnp.maximum(amounts * slopes, furthest))
         return Newton(step, decrement, jnp.zeros_like(decrement))
 
     def across(self, work: Columns, levels: Levels) -> tuple[Vector, Any]:
@@ -105,7 +109,9 @@ class Dense:
         shares = per_length * lax.rsqrt(n * jnp.maximum(jnp.abs(values), levels.least_curvature))
         negative = (jnp.arange(n) == 0) & (values < -(self.site.eps**0.5))
         down = NEGATIVE_WEIGHT * per_length * lax.rsqrt(jnp.where(negative, -values, 1))
-        shares = xla.once(jnp.where(negative, down, shares))
+        # Downhill, so that no share cancels that of the Newton step.
+        slopes = jnp.sum(spectrum.directions * vectors.ravel(self.site.gradient)[None], 1)
+        shares = xla.once(jnp.where(slopes > 0, -1, 1) * jnp.where(negative, down, shares))
         return self._shaped(jnp.sum(shares[:, None] * spectrum.directions, 0)), jnp.any(negative)
 
     def _shaped(self, flat: Array) -> Vector:

@@ -30,6 +30,7 @@ _LUCK = 0.45  # the `spread` that random products give to scales that are all al
 _SADDLE_PRODUCTS = 12  # find a negative curvature of about 1/12² of the largest positive one
 _NEWTON_PRODUCTS = 30  # and, to certify a minimum, half the evaluations that the descent took
 _REDUCTION = 1e-4  # of the residual: more is lost to rounding in float32
+_DIGITS = 1e-10  # of √f: in float64 a valley with less slope is not worth the products
 _SCALES_SHARE = 0.1  # of S² in the preconditioner, for variables that the descent has not learned
 
 
@@ -66,6 +67,7 @@ class Lanczos(NamedTuple):
 class Krylov:
     site: Site
     learned: Projection | None  # the descent's inverse Hessian
+    has_learned: Any = True
 
     @staticmethod
     def blank(like: Vector) -> Lanczos:
@@ -86,19 +88,21 @@ class Krylov:
         downhill = vectors.each(jnp.negative, site.gradient)
         b = xla.select(newton, downhill, site.tangent(vectors.divide(chance, scale)))
         first = vectors.total(lambda s, b: (s * b) ** 2, scale, b)
-        # A valley that the dtype can hold, and that is worth 1% of f, has a slope above this.
-        faint = (max(site.eps**0.8, 1e-10) * site.root_f) ** 2
+        # The slope of a narrow valley shows only once the residual is down to rounding.
+        faint = (max(NOISE_MARGIN * site.eps, _DIGITS) * site.root_f) ** 2
         target = jnp.where(newton, jnp.maximum(_REDUCTION**2 * first, faint), _REDUCTION)
         cg = LinearCG.start(b)
-        return Lanczos(scale, work.curved, cg, cg.r_p, first, target, jnp.asarray(False)), jnp.asarray(False)
+        return Lanczos(
+            scale, work.curved, cg, cg.r_p, first, target, jnp.asarray(False)
+        ), jnp.asarray(False)
 
     def direction(self, m: Measurement) -> Vector:
         scale, cg = m.work.scale, m.work.cg
         z = vectors.each(lambda s, r: s * (s * r), scale, cg.r)
         if self.learned is not None:
             share = _SCALES_SHARE * (self.site.problem.preconditioner is None)
-            learned = lambda: vectors.each(lambda p, z: p + share * z, self.learned(cg.r), z)
-            z = xla.when(m.stage == Stage.NEWTON.value, learned, z)
+            both = vectors.each(lambda p, z: p + share * z, self.learned(cg.r), z)
+            z = xla.select(self.has_learned, both, z)
         chance = vectors.multiply(scale, vectors.scatter(scale, m.taken))
         return xla.select(m.stage == Stage.SCALE.value, chance, cg.direction(z))
 
@@ -139,8 +143,8 @@ class Krylov:
         # Along a symmetry, the noise in g would predict much and lead far.
         noise = NOISE_MARGIN * (jnp.abs(y_p) + site.eps * site.root_f * length)
         unreal = (value < site.eps**0.5) & (jnp.abs(r_p) <= noise)
-        bounded = over_or(0, jnp.abs(r_p) * length, m.levels.radius(site.root_f))
-        trusted = value > site.eps
+        radius, trusted = m.levels.radius(site.root_f), value > site.eps
+        bounded = over_or(0, jnp.abs(r_p) * length, radius)
         curvature = jnp.where(trusted, p_hp, jnp.maximum(jnp.abs(p_hp), bounded))
         alpha = jnp.where(newton & unreal, 0, over_or(0, r_p, curvature))
 
@@ -152,7 +156,10 @@ class Krylov:
         u = vectors.add(work.cg.u, vectors.scaled(weight, p))
         cg = work.cg.step(p, hp, r_p, alpha)._replace(u=u)
         residual = vectors.total(lambda s, r: (s * r) ** 2, work.scale, cg.r)
-        decrement = work.decrement + alpha * r_p
+        # Where the curvature may not hold, the slope may hold as far as the trust radius.
+        holds = unreal | (value > m.levels.faked(site.eps))
+        furthest = jnp.where(holds, 0, over_or(0, jnp.abs(r_p) * radius, length))
+        decrement = work.decrement + jnp.maximum(alpha * r_p, furthest)
 
         certifies = jnp.where(decrement <= m.levels.noise, nfev // 2, 0)
         most = jnp.where(newton, _NEWTON_PRODUCTS + certifies, _SADDLE_PRODUCTS)

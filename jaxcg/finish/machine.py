@@ -30,6 +30,7 @@ from jaxcg.solver.state import Move, Request, SolverState, Turn
 _WINDOW = 10  # iterations; a descent is slow if its gradient does not fall tenfold in one
 _UNEVEN = 1.5  # a `spread` that no random vector has (1.1), and a learned diagonal is slow to undo
 _BACK_OFF = 0.01  # after a test that fails, the descent goes on to a reduction so much smaller
+_NOISY = 256  # roundings of f: no plain sum loses so much
 _BLIND_TRIALS = 5  # where f cannot guide a search, its slopes need no more
 
 
@@ -72,7 +73,7 @@ class HessianFinish(GradientFinish):
     def init(self, x: Vector, f: Array) -> FinishState:
         zero, count, zeros = jnp.zeros((), x[0].dtype), jnp.int32(0), vectors.filled(x, 0)
         work = (dense.Dense if self._is_dense else krylov.Krylov).blank(x)
-        look, levels = Look.along(zeros, zero, zero), Levels(zero, zero)
+        look, levels = Look.along(zeros, zero, zero), Levels(zero, zero, zero)
         return FinishState(
             start_size=vectors.largest(x)[0],
             records=Records.blank(f, zero.dtype),
@@ -213,7 +214,7 @@ class HessianFinish(GradientFinish):
         move = first_of((surveyed & ~even, Move.RESUME), otherwise=state.descent.move)
 
         across = way.across(work, m.levels)
-        look = newton.look(site, m, *across, direction.d, direction.slope, own.start_size)
+        look = newton.look(site, m, scale, *across, direction.d, direction.slope, own.start_size)
         over = surveyed | (tested & ~minimum) | looked | cut_short
         stage = first_of(
             (over, Stage.NONE),
@@ -246,14 +247,16 @@ class HessianFinish(GradientFinish):
         return state.with_descent(direction=direction, move=move)._replace(
             status=status,
             turn=first_of((over, Turn.DESCENT), otherwise=state.turn),
-            finish=state.finish._replace(measurement=m),
+            finish=state.finish._replace(
+                measurement=m, window_g=jnp.where(adopts, 0, own.window_g)
+            ),
         )
 
     def _tested(
         self, site: Site, state: SolverState, m: Measurement, way: Any, scale: Vector
     ) -> tuple[SolverState, Array]:
         """The state after the verdict, set to take the Newton step; and whether f is still to fall."""
-        problem, own, (noise, size) = self.problem, state.finish, m.levels
+        problem, own, (noise, size, steepest) = self.problem, state.finish, m.levels
         found, f, ftol = (
             way.newton(m.work, m.levels),
             problem.wide(state.point.f),
@@ -270,7 +273,7 @@ class HessianFinish(GradientFinish):
             underflow=newton.underflow(noise.dtype),
             tolerance=0 if ftol is None else ftol * site.root_f**2,
             step=newton.relative_step(site, m, scale, found),
-            steepest=vectors.total(lambda s, g: (s * g) ** 2, scale, site.gradient),
+            steepest=steepest,
             search_noise=state.descent.noise.seen,
             running_off=vanished & moves,
             blocked=own.reason == Reason.BLOCKED.value,
@@ -278,9 +281,7 @@ class HessianFinish(GradientFinish):
         past = own.past._replace(fall=narrow(own.lowest_f - f))
         status, cause, idle = xla.once(verdict(now, past, problem.criteria.gtol is None))
         minimum, at_noise = status == Status.CONVERGED.value, found.decrement <= noise
-        noisy = m.f_noise > site.eps**-0.5 * (
-            noise - NOISE_MARGIN * m.f_noise + site.eps * site.root_f**2
-        )
+        noisy = m.f_noise > _NOISY * site.eps * (site.root_f**2 + site.eps * size)
         again = (idle == 0) & (self._is_dense or not problem.descent.learns_scale)
         own = own._replace(
             trigger=own.trigger * _BACK_OFF,
@@ -321,7 +322,7 @@ class HessianFinish(GradientFinish):
         """The least reduction that f could show."""
         f, noise = state.point.f, state.descent.noise.seen
         rounding = self.problem.epsilon(f) * jnp.abs(f).astype(noise.dtype)
-        return rounding + noise / 256 + newton.underflow(noise.dtype)
+        return rounding + noise / _NOISY + newton.underflow(noise.dtype)
 
     def _settled(self, state: SolverState) -> tuple[Array, Array]:
         """The new `mean_size`, and whether the next step promises too little, in f or in x."""
@@ -352,4 +353,5 @@ class HessianFinish(GradientFinish):
         learned = lambda v: descent.precondition(
             state.point.x, direction.scale, direction.memory, v
         )
-        return krylov.Krylov(site, None if descent.is_plain else learned)
+        has_learned = (state.counts.nit > 0) | (descent.preconditioner is not None)
+        return krylov.Krylov(site, None if descent.is_plain else learned, has_learned)

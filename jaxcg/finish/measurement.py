@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.finish.site import JITTER
 from jaxcg.linalg.scalars import over_or
 from jaxcg.linalg.vectors import Vector
 
@@ -30,6 +31,7 @@ class Levels(NamedTuple):
 
     noise: Array  # the noise level
     size: Array  # ‖x / s‖²
+    steepest: Array  # ‖Sg‖², the decrement of steepest descent
 
     @property
     def look(self) -> Array:
@@ -40,6 +42,11 @@ class Levels(NamedTuple):
     def least_curvature(self) -> Array:
         """Below this, such a probe would move x by more than half of its size."""
         return jnp.minimum(over_or(1, 4 * self.look, self.size), 1)
+
+    def faked(self, eps: float) -> Array:
+        """The curvature that a curved valley or symmetry can show, just because x is off its floor."""
+        off = jnp.sqrt(over_or(0, self.steepest, self.size)) + JITTER * eps
+        return jnp.minimum(NOISE_MARGIN * off, eps**0.5)
 
     def radius(self, root_f: Array) -> Array:
         """The trust radius in z, for a direction whose curvature sets no limit."""

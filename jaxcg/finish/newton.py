@@ -22,14 +22,16 @@ def underflow(dtype: jnp.dtype) -> float:
 def levels(site: Site, scale: Vector, curved: Vector, f_noise: Array) -> Levels:
     """The noise level is what was measured, and at least what rounding f and x would cause."""
 
-    def terms(size: Array, s: Array, curved: Array, eps: float) -> tuple[Array, Array]:
+    def terms(size: Array, s: Array, g: Array, curved: Array, eps: float) -> list[Array]:
         z = jnp.where(curved, jnp.minimum(size / s, float(jnp.finfo(s.dtype).max) ** 0.4), 0)
-        return z * z, (max(NOISE_MARGIN * eps, ENOUGH) * z) ** 2
+        return [z * z, (max(NOISE_MARGIN * eps, ENOUGH) * z) ** 2, (s * g) ** 2]
 
     epsilons = site.problem.packing.epsilons
-    size, of_x = vectors.totals(terms, site.extent, scale, curved, epsilons)
+    size, of_x, steepest = vectors.totals(
+        terms, site.extent, scale, site.gradient, curved, epsilons
+    )
     of_f = jnp.maximum(NOISE_MARGIN * site.eps * site.root_f**2, f_noise)
-    return Levels(NOISE_MARGIN * of_f + of_x + float(jnp.finfo(size.dtype).tiny), size)
+    return Levels(NOISE_MARGIN * of_f + of_x + float(jnp.finfo(size.dtype).tiny), size, steepest)
 
 
 def relative_step(site: Site, m: Measurement, scale: Vector, newton: Newton) -> Array:
@@ -42,9 +44,11 @@ def relative_step(site: Site, m: Measurement, scale: Vector, newton: Newton) -> 
 
     def term(d: Array, x: Array, size: Array, s: Array, noise: Array) -> Array:
         coupled = jnp.minimum(s * noise / (JITTER * site.eps), jnp.sqrt(m.levels.size))
-        room = small * size + s * (small * coupled + jnp.sqrt(newton.residual / n))
-        to_zero = jnp.abs(x + d) <= (1 - _ON_THE_WAY) * jnp.abs(x)
-        return jnp.where(to_zero, 0, jnp.minimum(over_or(1, abs(d), room), 1 / site.eps) ** 2)
+        slack = s * (small * coupled + jnp.sqrt(newton.residual / n))
+        # A step to 0 is never small beside x, but it is done once it lands there.
+        lands = jnp.abs(x + d) <= site.eps**0.5 * size + slack
+        ratio = over_or(1, abs(d), small * size + slack)
+        return jnp.where(lands & (abs(d) > small * size), 0, jnp.minimum(ratio, 1 / site.eps) ** 2)
 
     ratios = vectors.total(term, newton.step, site.point.x, site.extent, scale, m.g_noise)
     return jnp.sqrt(ratios / n)
@@ -68,6 +72,7 @@ def direction(site: Site, step: Vector, scale: Vector, fall: Array) -> tuple[Vec
 def look(
     site: Site,
     m: Measurement,
+    scale: Vector,
     across: Vector,
     negative: Array,
     d: Vector,
@@ -78,7 +83,9 @@ def look(
     problem = site.problem
     size = jnp.maximum(vectors.largest(site.extent)[0], start)
     size = jnp.where(size > 0, size, 1) / 2
-    root, per_d = jnp.sqrt(m.levels.look), over_or(0, 1.0, jnp.sqrt(jnp.abs(slope)))
+    d_d = vectors.total(lambda d, s: (d / s) ** 2, d, scale)
+    curvature = jnp.maximum(jnp.abs(slope), m.levels.least_curvature * d_d)
+    root, per_d = jnp.sqrt(m.levels.look), over_or(0, 1.0, jnp.sqrt(curvature))
     most = jnp.where(negative, jnp.inf, size)
     w = vectors.each(lambda a, d: jnp.clip(root * (a + per_d * d), -most, most), across, d)
     step = jnp.ones_like(size)

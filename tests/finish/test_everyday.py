@@ -1,0 +1,133 @@
+"""The default call on inputs that people bring: clusters, regressions, and problems with no end."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import lennard_jones
+
+import jaxcg
+from jaxcg import Status, methods
+
+both_dtypes = pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
+
+
+@pytest.fixture(autouse=True)
+def single_precision():
+    with jax.enable_x64(False):
+        yield
+
+
+def squares(w, features, seen):
+    return jnp.sum((features @ w - seen) ** 2) / 2
+
+
+def logit(w, features, labels):
+    eta = features @ w
+    return jnp.sum(jnp.logaddexp(0, eta) - labels * eta)
+
+
+@both_dtypes
+def test_overlapping_atoms_end_as_one_cluster(x64):
+    starts = np.random.default_rng(0).uniform(-1.3, 1.3, (64, 13, 3))
+    with jax.enable_x64(x64):
+        runs = jax.device_get([jaxcg.minimize(lennard_jones, x0) for x0 in starts])
+    distances = [np.linalg.norm(r.x[:, None] - r.x, axis=2) + 9 * np.eye(13) for r in runs]
+    assert np.max(np.min(distances, axis=2)) < 1.3 and all(r.success for r in runs)
+    assert min(r.fun for r in runs) == pytest.approx(-44.326801, abs=1e-4)  # Hoare and Pal (1971)
+
+
+@both_dtypes
+def test_a_logit_with_an_intercept_and_every_dummy(x64):
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        groups = rng.integers(0, 3, 15_000)
+        features = np.c_[np.ones(15_000), np.eye(3)[groups]]
+        labels = 1.0 * (rng.random(15_000) < np.array([0.2, 0.5, 0.7])[groups])
+        with jax.enable_x64(x64):
+            result = jaxcg.minimize(logit, np.zeros(4), (features, labels))
+            errors = jaxcg.covariance(logit, result.x, (features, labels)).stderr
+        x, shares = np.asarray(result.x), [labels[groups == k].mean() for k in range(3)]
+        assert result.success and np.abs(x).max() < 5 and np.all(np.asarray(errors) == np.inf)
+        np.testing.assert_allclose(1 / (1 + np.exp(-x[0] - x[1:])), shares, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("n", "memory"),
+    [(33, None), (100, None)]
+    + [
+        pytest.param(*case, marks=pytest.mark.slow)
+        for case in [(32, None), (64, None), (33, 10), (64, 10), (100, 10)]
+    ],
+)
+def test_a_parabola_in_the_calendar_year(n, memory):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        t = rng.integers(1995, 2025, 1000) * 1.0
+        features = np.c_[t**0, t, t**2, rng.normal(size=(1000, n - 3))].astype(np.float32)
+        seen = np.float32(((t - 2010) / 10) ** 2 + 0.3 * rng.normal(size=1000))
+        result = jaxcg.minimize(squares, np.zeros(n), (features, seen), method=methods.auto(memory))
+        centred = np.c_[t**0, t - 2010, (t - 2010) ** 2, features[:, 3:]]
+        least = np.linalg.lstsq(centred, seen)[1][0]
+        reached = np.sum((features @ np.float64(result.x) - seen) ** 2)
+        assert reached < 1.01 * least if result.success else n > 64, (seed, result)
+
+
+def test_a_decay_whose_variables_run_off_does_not_blame_the_dtype():
+    t = np.linspace(0, 3, 40)
+    fun = lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] - 640 + 4 * np.exp(-7 * t)) ** 2)
+    with jax.enable_x64(True):
+        result = jaxcg.minimize(fun, np.ones(3))
+    if result.success:
+        np.testing.assert_allclose(result.x, [-4, 7, 640], rtol=1e-8)
+    else:
+        assert "running off" in result.message and "another start" in result.message
+        assert "float64" not in result.message
+
+
+@both_dtypes
+def test_separable_classes_have_no_minimum(x64):
+    for seed in range(8):
+        features = np.c_[np.ones(100), np.random.default_rng(seed).normal(size=(100, 3))]
+        labels = 1.0 * (features @ [0.3, 1, -2, 0.5] > 0)
+        with jax.enable_x64(x64):
+            result = jaxcg.minimize(logit, np.zeros(4), (features, labels))
+        assert not result.success and "No minimum is near" in result.message, (seed, result)
+
+
+def test_a_relu_network_suspects_a_kink():
+    def loss(p, inputs, seen):
+        return jnp.mean((jax.nn.relu(inputs @ p["w"] + p["b"]) @ p["v"] - seen) ** 2)
+
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        inputs = rng.normal(size=(200, 4))
+        seen = np.sin(inputs[:, 0]) + inputs[:, 1] * inputs[:, 2] + 0.1 * rng.normal(size=200)
+        x0 = dict(w=rng.normal(size=(4, 16)) / 2, b=np.zeros(16), v=rng.normal(size=16) / 4)
+        result = jaxcg.minimize(loss, x0, (inputs, seen))
+        assert result.status == Status.PRECISION_LIMIT and "kink" in result.message, (seed, result)
+
+
+def test_softmax_regression_on_unscaled_digits():
+    from sklearn.datasets import load_digits
+
+    def loss(p, images, one_hot):
+        logits = jax.nn.log_softmax(images @ p["w"] + p["b"])
+        return -jnp.sum(logits * one_hot) + jnp.sum(p["w"] ** 2) / 2
+
+    images, labels = load_digits(return_X_y=True)
+    args = images, np.eye(10)[labels]
+    result = jaxcg.minimize(loss, {"w": np.zeros((64, 10)), "b": np.zeros(10)}, args)
+    from sklearn.linear_model import LogisticRegression
+
+    theirs = LogisticRegression(solver="newton-cholesky", tol=1e-9).fit(images, labels)
+    least = loss({"w": theirs.coef_.T, "b": theirs.intercept_}, *args)
+    assert result.success and result.fun == pytest.approx(least, rel=1e-4), result
+
+
+def test_the_first_twenty_iterations_are_those_with_a_gtol():
+    units = np.geomspace(1e-1, 1e1, 6)
+    fun = lambda x: jnp.sum(100 * jnp.diff(x * units) ** 4 + jnp.cosh(x * units - np.arange(6)))
+    ours, theirs = (jaxcg.minimize(fun, np.zeros(6), gtol=gtol, maxiter=20) for gtol in (None, 0.0))
+    assert (ours.nit, ours.nfev, ours.nhev) == (20, theirs.nfev, 0)
+    np.testing.assert_allclose(ours.x, theirs.x, rtol=1e-3)
