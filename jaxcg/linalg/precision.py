@@ -1,13 +1,16 @@
 """Matrix products at full precision, in the form that a CPU runs quickly.
 
-From JAX 0.12.2, a CPU takes up to 10 times as long for a matrix times a vector at "highest". Naming
-the dtype's own algorithm avoids that, and is as exact if the program is exported to a GPU.
+From JAX 0.12.2, a CPU takes up to 8 times as long for a matrix times a vector at "highest". Naming
+the dtype's own algorithm avoids that, but a TPU lacks it, so the platform of the lowering chooses.
+`python -m benchmarks precision` measures what that earns.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.extend.core import Jaxpr
 
 _HIGHEST = (lax.Precision.HIGHEST,) * 2
@@ -15,30 +18,47 @@ _ALGORITHMS = {
     "float32": lax.DotAlgorithmPreset.F32_F32_F32,
     "float64": lax.DotAlgorithmPreset.F64_F64_F64,
 }
+_HIGHEST_IS_SLOW = jax.__version_info__ >= (0, 12, 2)
+_OTHER_WORLDS = ("shard_map", "pallas_call")  # their types mean nothing outside them
 
 
-def full(*dtypes: Any) -> Any:
-    """The `precision` of a product among these dtypes that no platform may round."""
-    name, *others = {dtype.name for dtype in dtypes}
-    return _ALGORITHMS.get(name, _HIGHEST) if _highest_is_slow() and not others else _HIGHEST
+def full(product: Callable[..., Array], a: Array, b: Array) -> Array:
+    """`product(a, b, precision=...)`, which no platform may round."""
+    highest = functools.partial(product, precision=_HIGHEST)
+    if (algorithm := _algorithm(a, b)) is None:
+        return highest(a, b)
+    named = functools.partial(product, precision=algorithm)
+    return lax.platform_dependent(a, b, cpu=named, default=highest)
 
 
 def quickened(jaxpr: Any) -> Any:
     """The same program, with each product at "highest" changed to `full`."""
-    if not _highest_is_slow():
-        return jaxpr
-    return jaxpr.replace(eqns=[e.replace(params=_params(e)) for e in jaxpr.eqns])
+    return jaxpr.replace(eqns=[*map(_quickened, jaxpr.eqns)]) if _HIGHEST_IS_SLOW else jaxpr
 
 
-def _params(equation: Any) -> dict[str, Any]:
-    params: dict[str, Any] = equation.params
-    if equation.primitive.name == "dot_general" and params["precision"] == _HIGHEST:
-        variables = *equation.invars, *equation.outvars
-        return params | {"precision": full(*(v.aval.dtype for v in variables))}
-    if equation.primitive.name == "cond":
-        return params | {"branches": tuple(map(quickened, params["branches"]))}
-    return params | {key: quickened(v) for key, v in params.items() if isinstance(v, Jaxpr)}
+def _quickened(equation: Any) -> Any:
+    name, params = equation.primitive.name, equation.params
+    if name == "dot_general" and params["precision"] == _HIGHEST:
+        a, b, out = (v.aval for v in (*equation.invars, *equation.outvars))
+        if _algorithm(a, b, out) is None:
+            return equation
+        (call,) = _product(equation.primitive, tuple(params.items()))(a, b).eqns
+        return equation.replace(primitive=call.primitive, params=call.params)
+    if name in _OTHER_WORLDS:
+        return equation
+    inner = {key: quickened(v) for key, v in params.items() if isinstance(v, Jaxpr)}
+    if name == "cond":
+        inner["branches"] = tuple(map(quickened, params["branches"]))
+    return equation.replace(params=params | inner) if inner else equation
 
 
-def _highest_is_slow() -> bool:
-    return jax.__version_info__ >= (0, 12, 2) and jax.default_backend() == "cpu"
+@functools.lru_cache(maxsize=64)
+def _product(primitive: Any, params: tuple[Any, ...]) -> Callable[..., Any]:
+    """From the operands' types to a jaxpr of one call."""
+    product = functools.partial(full, functools.partial(primitive.bind, **dict(params)))
+    return jax.make_jaxpr(jax.jit(product))
+
+
+def _algorithm(*arrays: Any) -> Any:
+    name, *others = {array.dtype.name for array in arrays}
+    return _ALGORITHMS.get(name) if _HIGHEST_IS_SLOW and not others else None

@@ -77,6 +77,7 @@ def products(matrix: Array, vs: list[Array]) -> list[Array]:
     return list(_tensordot(jnp.stack(vs), matrix, 1))
 
 
+@functools.partial(jax.jit, static_argnums=2)
 def _tensordot(a: Array, b: Array, axes: int) -> Array:
     # Accelerators round the inputs of a product to fewer bits unless they are told not to.
-    return jnp.tensordot(a, b, axes, precision=precision.full(a.dtype, b.dtype))
+    return precision.full(functools.partial(jnp.tensordot, axes=axes), a, b)
