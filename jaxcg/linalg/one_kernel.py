@@ -66,6 +66,8 @@ def _is_safe(jaxpr: Any) -> bool:
 def _is_safe_equation(equation: Any) -> bool:
     name = equation.primitive.name
     shapes = [variable.aval.shape for variable in equation.invars]
+    if any(jax.export.is_symbolic_dim(size) for shape in shapes for size in shape):
+        return False
     if name in _REDUCTIONS:
         return math.prod(shapes[0]) < _LIBRARY_REDUCTION
     if name == "dot_general":

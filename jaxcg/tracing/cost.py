@@ -1,10 +1,10 @@
 """What a traced function costs, read from its operations with no compilation and no clock."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-from jax import lax
+from jax import export, lax
 from jax.extend.core import jaxprs_in_params
 
 from jaxcg.rules.preconditioners import Cost
@@ -18,6 +18,7 @@ _CUBIC = frozenset(("cholesky", "eig", "eigh", "lu", "qr", "geqrf", "svd", "tria
 _FREE = frozenset(("broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "slice"))
 _SERIES = 20  # the operations in a transcendental function's polynomial
 _UNKNOWN_TRIPS = 1000  # a loop of unknown length is mostly an adaptive solver
+_UNKNOWN_SIZE = 1000  # a symbolic dimension of an export, which mostly counts rows of data
 _CALLBACK = 1e8  # the host's work is unknown, and nobody calls back for a cheap function
 
 
@@ -50,10 +51,19 @@ def has_low_precision(jaxpr: Any) -> bool:
     return any(is_low(e) for e in equations(jaxpr) if e.primitive.name in products)
 
 
+def _known(dimension: Any) -> int:
+    return _UNKNOWN_SIZE if export.is_symbolic_dim(dimension) else dimension
+
+
+def _size(shape: Iterable[Any]) -> int:
+    return math.prod(map(_known, shape))
+
+
 def _of_equation(equation: Any) -> Cost:
     name, params = equation.primitive.name, equation.params
     if inner := [*map(of, jaxprs_in_params(params))]:
-        trips = _UNKNOWN_TRIPS if name == "while" else params["length"] if name == "scan" else 1
+        trips = _known(params["length"]) if name == "scan" else 1
+        trips = _UNKNOWN_TRIPS if name == "while" else trips
         each = (max if name == "cond" else sum)(cost.flops for cost in inner)
         return Cost(trips * each, max(cost.bytes for cost in inner))
     if name in ("pure_callback", "io_callback", "ffi_call"):
@@ -64,20 +74,20 @@ def _of_equation(equation: Any) -> Cost:
         [v.aval for v in side if hasattr(v.aval, "shape")]
         for side in (equation.invars, equation.outvars)
     )
-    made = sum(math.prod(aval.shape) for aval in outputs)
-    flops: float = max([made, *(math.prod(aval.shape) for aval in inputs)])
+    made = sum(_size(aval.shape) for aval in outputs)
+    flops: float = max([made, *(_size(aval.shape) for aval in inputs)])
     if name == "dot_general":
         (contracted, _), _ = params["dimension_numbers"]
-        flops = 2 * made * math.prod(inputs[0].shape[axis] for axis in contracted)
+        flops = 2 * made * _size(inputs[0].shape[axis] for axis in contracted)
     elif name == "conv_general_dilated":
         features = inputs[1].shape[params["dimension_numbers"].rhs_spec[0]]
-        flops = 2 * made * inputs[1].size / max(features, 1)
+        flops = 2 * made * _size(inputs[1].shape) / max(_known(features), 1)
     elif name in _CUBIC:
-        flops *= inputs[0].shape[-1]
+        flops *= _known(inputs[0].shape[-1])
     elif name in ("fft", "sort"):
         flops *= 5 * math.log2(flops + 1)
     elif name in ("gather", "dynamic_slice"):
         flops = made
     elif name in _TRANSCENDENTAL:
         flops *= _SERIES
-    return Cost(flops, sum(math.prod(aval.shape) * aval.dtype.itemsize for aval in outputs))
+    return Cost(flops, sum(_size(aval.shape) * aval.dtype.itemsize for aval in outputs))
