@@ -13,7 +13,7 @@ from jaxcg.api.minimize import compiled, prepare
 from jaxcg.derivatives import inverse
 from jaxcg.linalg import vectors
 from jaxcg.solver.curvature import Curvature
-from jaxcg.tracing import cache
+from jaxcg.tracing.call import derived
 from jaxcg.tracing.inputs import Inputs
 from jaxcg.tracing.program import Program
 from jaxcg.tracing.variables import Variables
@@ -63,8 +63,7 @@ def covariance(
         )
     call = prepare(fun, variables, args, method="cg", bounds=bounds, has_aux=has_aux)
     program, constants = compiled(call)
-    build = lambda: (jax.jit(functools.partial(_errors, program)), constants)
-    run, constants = cache.remembered(call.flat, (covariance, call.options), build)
+    run = derived(program, covariance, lambda: jax.jit(functools.partial(_errors, program)))
     matrix, stderr = run(constants, call.inputs)
     return Covariance(matrix, variables.join(stderr, others=False))
 

@@ -52,8 +52,9 @@ def minimize(
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, starting from `x0`.
 
-    It is a pure JAX function: `jit`, `vmap`, `scan` and `grad` go through it. As with `jax.jit`,
-    `fun` must be pure and is traced once, so whatever changes between calls goes in `args`.
+    It is a pure JAX function: `jit`, `vmap`, `scan` and `grad` go through it. `fun` must be
+    pure. It is traced again when something that it reads has been rebound, and compiled again only
+    when its formula or its shapes change.
 
     >>> result = minimize(lambda x: ((x - 3) ** 2).sum(), [0.0, 1.0])
     >>> bool(result.success), result.x.round(3).tolist()

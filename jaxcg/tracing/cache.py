@@ -1,25 +1,24 @@
-"""Trace a user's function once, and keep the trace for as long as the function lives.
+"""Two caches. One knows a call by its functions, and spares their tracing while they are unchanged.
 
-A trace takes the arrays that the function closes over as arguments. So they are not baked into
-the compiled program, and `vmap` and the derivative rule can see them.
+The other knows a program by its structure, and spares its compilation.
 """
 
 import collections
-import functools
 import threading
 import weakref
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, MutableMapping, Sequence
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.linalg import precision
-from jaxcg.tracing import identity, refs
+from jaxcg.tracing import bindings, identity, refs
+from jaxcg.tracing.traced import jit_is_off, trace
+
+__all__ = ["Flat", "context", "is_traced", "jit_is_off", "remembered", "shared", "trace"]
 
 T = TypeVar("T")
-_CAPACITY = 64
+_CAPACITY = 64  # of each cache
 
 
 def is_traced(leaf: Any) -> bool:
@@ -46,6 +45,10 @@ class Flat:
         leaves = (next(new) if traced else leaf for leaf, traced in pairs)
         return jax.tree.unflatten(self.tree, leaves)
 
+    def statics(self) -> list[Any]:
+        """The leaves that are not data."""
+        return [leaf for leaf, traced in zip(self._leaves, self._traced, strict=True) if not traced]
+
     def identity(self) -> tuple[Hashable, list[Any]] | None:
         """A key that is equal for trees with one trace, and the objects whose ids are in it.
 
@@ -63,41 +66,14 @@ class Flat:
         return tuple(parts), named
 
 
-class Program:
-    """A traced function, called as `program(constants, *arguments)`."""
-
-    def __init__(self, closed: Any, examples: Any, outputs: Any) -> None:
-        self.jaxpr, self._outputs = closed.jaxpr, outputs
-        self._run: Callable[..., list[Any]] = functools.partial(jax.core.eval_jaxpr, self.jaxpr)
-        if refs.are_in(closed):
-            self._run = refs.discharged(closed, jax.tree.leaves(examples))
-
-    def __call__(self, constants: Sequence[Any], *arguments: Any) -> Any:
-        return self._outputs.unflatten(self._run(refs.read(constants), *jax.tree.leaves(arguments)))
-
-
-def trace(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
-    """`function` as a `Program`, and its constants. Without jit, it is called as it is."""
-    if jit_is_off():
-        return (lambda constants, *arguments: function(*arguments)), []
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    with jax.ensure_compile_time_eval():
-        kept = lambda constant: isinstance(constant, jax.Array | jax.Ref)
-        constants = [c if kept(c) else jnp.asarray(c) for c in closed.consts]
-    return Program(precision.quickened(closed), examples, jax.tree.structure(shapes)), constants
-
-
-def _read(built: tuple[T, Any]) -> tuple[T, Any]:
-    """Traces and constants, with each ref's present value in its place."""
-    return built[0], refs.read(built[1])
-
-
 @jax.tree_util.register_static
 class Context:
     """One of JAX's trace contexts, with what was traced in it. Only JAX's cache keeps it alive."""
 
     def __init__(self) -> None:
-        self.slots: collections.OrderedDict[Hashable, list[Any]] = collections.OrderedDict()
+        self.slots: collections.OrderedDict[Hashable, list[_Entry]] = collections.OrderedDict()
+        self.programs: MutableMapping[Hashable, Any] = weakref.WeakValueDictionary()
+        self.kept: list[Any] = []  # the programs that were used last
 
 
 _lock = threading.RLock()
@@ -105,56 +81,98 @@ _lock = threading.RLock()
 context: Callable[[], Context] = jax.jit(lambda: Context(), inline=True)
 
 
-class _Entry(NamedTuple):
-    built: Any
-    has_refs: bool
-    statics: list[Any]  # of the tree's nodes, and
-    contents: list[Any]  # their digests
-    watches: list[Any]
+def shared(key: Hashable, build: Callable[[], T], holds: Callable[[T], bool], keep: bool) -> T:
+    """`build()`, or what it gave for an equal key, if that still `holds`.
+
+    Without `keep`, it is shared only while a function that uses it lives.
+    """
+    here = context()
+    try:
+        with _lock:
+            program = here.programs.get(key)
+    except (TypeError, ValueError):  # a part that cannot be hashed or compared
+        return build()
+    if program is None or not holds(program):
+        program = build()
+        with _lock:
+            here.programs[key] = program
+    if keep:
+        with _lock:
+            here.kept = [*(p for p in here.kept if p is not program), program][-_CAPACITY:]
+    return program
 
 
 def remembered(flat: Flat, extra: Hashable, build: Callable[[], tuple[T, Any]]) -> tuple[T, Any]:
     """`build()`, which returns traces and their constants, or what it gave for an equal tree."""
-    if jit_is_off() or (known := flat.identity()) is None:
-        return _read(build())
-    slots, key = context().slots, (known[0], extra)
-    try:
-        with _lock:
-            slots.move_to_end(key)
-            entry = slots[key][0]
-        if not entry.statics or entry.contents == _contents(entry.statics):
-            return _read(entry.built) if entry.has_refs else entry.built
-    except LookupError:
-        pass
-    except (TypeError, ValueError):  # a static part that cannot be hashed or compared
-        return _read(build())
-    built = build()
+    slots = None
+    if not jit_is_off() and (known := flat.identity()) is not None:
+        slots, key = context().slots, (known[0], extra)
+        try:
+            with _lock:
+                slots.move_to_end(key)
+                entry = slots[key][0]
+        except LookupError:
+            pass
+        except (TypeError, ValueError):  # a static part that cannot be hashed or compared
+            slots = None
+        else:
+            if (constants := entry.constants_for(flat)) is not None:
+                return entry.built, constants
+    built, constants = build()
+    is_concrete = not any(isinstance(c, jax.core.Tracer) for c in jax.tree.leaves(constants))
     # Tracing may itself have changed an object, as by filling a cache of its own.
-    known, constants = flat.identity(), jax.tree.leaves(built[1])
-    if known and not any(isinstance(c, jax.core.Tracer) for c in constants):
+    if slots is not None and is_concrete and (known := flat.identity()):
         slot: list[_Entry] = []
-        has_refs = any(map(refs.is_ref, constants))
-        statics, watches = [*identity.statics(flat.tree)], [_watch(v, slot) for v in known[1]]
-        slot.append(_Entry(built, has_refs, statics, _contents(statics), watches))
+        slot.append(_Entry(built, constants, flat, known[1], slot))
         with _lock:
             slots[known[0], extra] = slot
             alive = [pair for pair in slots.items() if pair[1]]
             slots.clear()
             slots.update(alive[-_CAPACITY:])
-    return _read(built)
+    return built, refs.read(constants)
 
 
-def _contents(statics: list[Any]) -> list[Any]:
-    return [identity.digest(static, []) for static in statics]
+class _Entry:
+    """What was built for a tree. It leaves its slot when anything that the tree read has died."""
+
+    def __init__(
+        self, built: Any, constants: Any, flat: Flat, named: list[Any], slot: list["_Entry"]
+    ) -> None:
+        self.built = built
+        self._statics = [*identity.statics(flat.tree)]
+        self._digests = self._digested()
+        self._nodes = [*bindings.in_nodes(flat.tree)]
+        self._marks, read = bindings.of([*flat.statics(), *self._nodes])
+        watches = {id(item): _watch(item, slot) for item in (*named, *read)}
+        self._tree: Any
+        leaves, self._tree = jax.tree.flatten(constants)
+        # The user's own arrays are held weakly, by their watches.
+        self._leaves = [watches.get(id(leaf)) or _held(leaf) for leaf in leaves]
+        self._watches, self._has_refs = watches, any(map(refs.is_ref, leaves))
+
+    def constants_for(self, flat: Flat) -> Any:
+        """The constants, or None if anything has changed since."""
+        if self._statics and self._digests != self._digested():
+            return None
+        if self._marks != bindings.of([*flat.statics(), *self._nodes])[0]:
+            return None
+        leaves = [leaf() for leaf in self._leaves]
+        if any(leaf is None or (not refs.is_ref(leaf) and leaf.is_deleted()) for leaf in leaves):
+            return None
+        constants = self._tree.unflatten(leaves)
+        return refs.read(constants) if self._has_refs else constants
+
+    def _digested(self) -> list[Any]:
+        return [identity.digest(static, []) for static in self._statics]
 
 
-def _watch(item: Any, slot: list[_Entry]) -> Any:
+def _watch(item: Any, slot: list[_Entry]) -> Callable[[], Any]:
     """Empty the slot when `item` dies, before its id can be used again; or keep it alive."""
     try:
         return weakref.ref(item, lambda _: slot.clear())
     except TypeError:
-        return item
+        return _held(item)
 
 
-def jit_is_off() -> bool:
-    return jax.config.jax_disable_jit  # type: ignore[attr-defined]
+def _held(item: Any) -> Callable[[], Any]:
+    return lambda: item

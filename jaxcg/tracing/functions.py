@@ -11,7 +11,6 @@ from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxcg import methods
-from jaxcg.drivers import slices
 from jaxcg.linalg import vectors
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
@@ -20,8 +19,9 @@ from jaxcg.rules.preconditioners import Cost
 from jaxcg.rules.products import Products
 from jaxcg.rules.settings import UserFunction
 from jaxcg.rules.steps.line import Trial
-from jaxcg.solver.objective import Objective, full_precision
-from jaxcg.tracing import cache, collectives, constraints, cost
+from jaxcg.solver.objective import full_precision
+from jaxcg.tracing import cache, constraints, refs, signatures
+from jaxcg.tracing.traced import Traced
 from jaxcg.tracing.variables import Variables
 
 
@@ -69,12 +69,10 @@ class Tracing:
     variables: Variables
     packing: Packing
     has_aux: bool
-    needs_hessian: bool
 
     def all(self) -> tuple[Traces, dict[str, Any]]:
-        """The traces, and each one's constants."""
-        x = jax.eval_shape(self.packing.vector, self.variables.arrays)
-        given = self.flat.rebuild(self.flat.data)
+        """The user's own functions as programs, and each one's constants."""
+        x, given = self.x, self.flat.rebuild(self.flat.data)
         programs: dict[str, Any] = {}
         constants = {}
 
@@ -82,53 +80,30 @@ class Tracing:
             with full_precision():
                 programs[name], constants[name] = _traced(function, self.flat.data, *examples)
 
+        signatures.require_arguments(given.fun, given.args)
         if given.jac is not True:
             add("fun", self._value, x)
         if given.jac is True or callable(given.jac):
             add("both", self._both, x)
         else:
-            both = functools.partial(with_gradient, programs["fun"], forward=given.jac == "forward")
-            programs["both"], constants["both"] = both, constants["fun"]
+            constants["both"] = constants["fun"]
         if given.preconditioner is not None:
             add("preconditioner", self._preconditioner, x, x)
         layout = None
         if given.constraints is not None:
             layout = self._add_constraints(add, x, given.constraints)
         add("method", self._method_without_functions)
-        method = jax.eval_shape(programs["method"], constants["method"], self.flat.data)
+        method = jax.eval_shape(programs["method"], refs.read(constants["method"]), self.flat.data)
         for index, rule in enumerate(_users(method)):
             add(str(index), functools.partial(self._rule, index), *_examples(rule.role, x, method))
-        if cache.jit_is_off() and slices.is_eager():  # then f must only ever see numbers
-            outputs = jax.ShapeDtypeStruct((), self.packing.dtype), None
-            return Traces(programs, method, outputs, constraints=layout), constants
+        outputs = jax.ShapeDtypeStruct((), self.packing.dtype), None  # until f is differentiated
+        frozen = self._frozen(programs.get("fun"))
+        return Traces(programs, method, outputs, frozen=frozen, constraints=layout), constants
 
-        # As a jitted function, the gradient is traced once for all of its uses.
-        own, reverse = programs.get("fun"), given.jac is None
-        if jaxpr := getattr(programs["both"], "jaxpr", getattr(own, "jaxpr", None)):
-            programs["both"] = collectives.agreed(programs["both"], jaxpr, reverse)
-        programs["both"] = jax.jit(programs["both"])
-        examples = constants["both"], self.flat.data, x
-        traced = programs["both"].trace(*examples)
-        f, _, aux = traced.out_info
-        jaxpr = traced.jaxpr.jaxpr
-        twice = self.needs_hessian and _has_hessian(programs["both"], *examples)
-        jaxprs = [jaxpr]
-        if layout is not None:
-            both = functools.partial(_constraints_with_gradient, programs["constraints"])
-            examples = constants["constraints"], self.flat.data, x
-            jaxprs.append(jax.make_jaxpr(both)(*examples).jaxpr)
-            twice = twice and _has_hessian(both, *examples)
-        traces = Traces(
-            programs=programs,
-            method=method,
-            outputs=(f, aux),
-            cost=Cost(*map(sum, zip(*map(cost.of, jaxprs), strict=True))),
-            twice_differentiable=twice,
-            low_precision=any(map(cost.has_low_precision, jaxprs)),
-            frozen=self._frozen(own),
-            constraints=layout,
-        )
-        return traces, constants
+    @functools.cached_property
+    def x(self) -> Vector:
+        """The type of the variables."""
+        return jax.eval_shape(self.packing.vector, self.variables.arrays)
 
     def _add_constraints(self, add: Any, x: Vector, given: Any) -> constraints.Layout:
         """Trace the constraints as one function, and their limits as another."""
@@ -153,11 +128,10 @@ class Tracing:
     def _frozen(self, fun: Any) -> tuple[str, ...]:
         """The floats in plain containers of x0 that f depends on: they look like variables."""
         floats = self.variables.plain_floats()
-        if not floats or not isinstance(fun, cache.Program):
+        if not floats or not isinstance(fun, Traced):
             return ()
-        jaxpr = fun.jaxpr.replace(constvars=[], invars=[*fun.jaxpr.constvars, *fun.jaxpr.invars])
-        _, used = dce_jaxpr(jaxpr, [i == 0 for i in range(len(jaxpr.outvars))])
-        read = self.flat.rebuild(used[len(fun.jaxpr.constvars) :]).rest
+        _, used = dce_jaxpr(fun.jaxpr, [i == 0 for i in range(len(fun.jaxpr.outvars))])
+        read = self.flat.rebuild(used[fun.captured :]).rest
         return tuple(name for index, name in floats.items() if read[index])
 
     def _value(self, data: list[Any], x: Vector) -> tuple[Array, Any]:
@@ -169,7 +143,7 @@ class Tracing:
         output = given.fun(tree, *given.args)
         if given.jac is True:
             wanted = "((value, aux), gradient)" if self.has_aux else "(value, gradient)"
-            output, g = _pair(output, f"With jac=True, fun must return {wanted}")
+            output, g = signatures.pair(output, f"With jac=True, fun must return {wanted}")
         else:
             g = given.jac(tree, *given.args)
         f, aux = self._value_and_aux(output)
@@ -204,67 +178,8 @@ class Tracing:
     def _value_and_aux(self, output: Any) -> tuple[Array, Any]:
         aux = None
         if self.has_aux:
-            output, aux = _pair(output, "With has_aux=True, fun must return (value, aux)")
-        return as_value(output), jax.tree.map(jnp.asarray, aux)
-
-
-def with_gradient(
-    fun: Callable[..., tuple[Array, Any]], *arguments: Any, forward: bool = False
-) -> tuple[Array, Vector, Any]:
-    """f, its gradient in the last argument, and aux."""
-    *rest, x = arguments
-
-    def twice(x: Vector) -> tuple[Array, tuple[Array, Any]]:
-        f, aux = fun(*rest, x)
-        return f, (f, aux)
-
-    with full_precision():
-        g, (f, aux) = (jax.jacfwd if forward else jax.grad)(twice, has_aux=True)(x)
-    return f, tuple(block.astype(x[0].dtype) for block in g), aux
-
-
-def _constraints_with_gradient(fun: Any, *arguments: Any) -> tuple[Array, Vector, Any]:
-    """The work that the constraints add to an evaluation, with one pass back through them."""
-    return with_gradient(lambda *a: (jnp.sum(fun(*a) ** 2), None), *arguments)
-
-
-def as_value(output: Any) -> Array:
-    """What the user's function returned as f, checked."""
-    if isinstance(output, tuple | list | dict):
-        raise TypeError(
-            f"fun must return one real number, but it returned a {type(output).__name__}. For "
-            "(value, aux) pass has_aux=True; for (value, gradient) pass jac=True."
-        )
-    if output is None:
-        raise TypeError("fun must return one real number, but it returned None.")
-    f = jnp.asarray(output)
-    if f.size != 1:
-        raise TypeError(
-            f"fun must return one real number, but it returned an array of shape {f.shape}. "
-            "Reduce it, as with jnp.sum(residuals**2)."
-        )
-    if jnp.iscomplexobj(f):
-        raise TypeError(
-            "fun must return a real number, but it returned a complex one. Take jnp.real or "
-            "jnp.abs of it."
-        )
-    if not jnp.issubdtype(f.dtype, jnp.floating):
-        raise TypeError(f"fun must return a float, but it returned {f.dtype}, with no gradient.")
-    return f.reshape(()).astype(f.dtype)
-
-
-def _has_hessian(both: Any, constants: Any, data: Any, x: Vector) -> bool:
-    """Whether JAX can differentiate the gradient. A callback or a custom rule may refuse."""
-
-    def product(constants: Any, data: Any, x: Vector) -> Vector:
-        return Objective(both=functools.partial(both, constants, data)).hessian(x, x)
-
-    try:
-        jaxpr = jax.make_jaxpr(product)(constants, data, x).jaxpr
-    except Exception:  # each library refuses with an error of its own
-        return False
-    # This one stands for a custom_vjp, and would only refuse when it is compiled.
-    return not any(equation.primitive.name == "custom_lin" for equation in cost.equations(jaxpr))
+            output, aux = signatures.pair(output, "With has_aux=True, fun must return (value, aux)")
+        return signatures.as_value(output), jax.tree.map(jnp.asarray, aux)
 
 
 def example_products(dtype: Any, n: int) -> Products:
@@ -292,16 +207,16 @@ def _blank() -> None:
 def _traced(function: Callable[..., Any], *examples: Any) -> tuple[Any, list[Any]]:
     errors = jax.errors
     try:
-        return cache.trace(function, *examples)
-    except (errors.TracerArrayConversionError, errors.ConcretizationTypeError) as error:
+        return cache.trace(function, *examples, lift=True)
+    except (
+        errors.TracerArrayConversionError,
+        errors.TracerIntegerConversionError,
+        errors.ConcretizationTypeError,
+        errors.NonConcreteBooleanIndexError,
+    ) as error:
         raise TypeError(
             "JAX could not trace your function: it hands a traced value to NumPy, float() or an "
-            "if. Use jax.numpy and jnp.where. For an objective that must stay in NumPy, call "
+            "if. Use jax.numpy and jnp.where, or pass jit=False to have it called with concrete "
+            "arrays. An objective that must stay in NumPy needs jit=False and jac=, or "
             "scipy.optimize.minimize(fun, x0, method=jaxcg.scipy_method)."
         ) from error
-
-
-def _pair(output: Any, demand: str) -> Any:
-    if not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError(f"{demand}, but it returned {output!r}.")
-    return output

@@ -51,6 +51,7 @@ class Program:
         parts = method.direction, method.step, method.restart, method.preconditioner
         self.digest = zlib.crc32(" ".join(type(part).__name__ for part in parts).encode()) >> 1
         self.run, self.stepper = jax.jit(self._run), Stepper(self)
+        self.derived: dict[Any, Any] = {}  # what batches and `covariance` compile from it
 
     def start(self, constants: Any, inputs: Inputs) -> tuple[Solve, SolverState]:
         solve = self._solve(constants, inputs)

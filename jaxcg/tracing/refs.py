@@ -1,41 +1,25 @@
-"""Functions that use refs, made pure. JAX cannot lower a ref inside a custom derivative."""
+"""Refs as plain values. JAX cannot lower a ref inside a custom derivative, which a solve is.
 
+A ref of f's own is a `Cell`. One from outside f is only read, so it is the array that it held.
+"""
+
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 T = TypeVar("T")
-_WRITES = {"WriteEffect", "AccumEffect"}
-_KINDS = {"ReadEffect", "InternalMutableArrayEffect", *_WRITES}
 
 
-def are_in(closed: Any) -> bool:
-    return bool(_effects(closed) & _KINDS) or any(map(is_ref, closed.consts))
+@dataclasses.dataclass(eq=False)
+class Cell:
+    value: Any
 
 
 def is_ref(value: Any) -> bool:
     return isinstance(value, jax.Ref)
-
-
-def discharged(closed: Any, arguments: list[Any]) -> Callable[..., list[Any]]:
-    """A traced function as one of `(constants, *arguments)`, with a value for each ref."""
-    from jax._src.state.discharge import discharge_state  # JAX has no public name for it
-
-    if _effects(closed) & _WRITES:
-        raise TypeError(
-            "f writes to a ref from outside it, but it must be pure: the solver evaluates it at "
-            "trial points, and differentiates it. Return the value with has_aux=True. Result.nfev "
-            "counts the evaluations."
-        )
-    run = lambda constants, *flat: jax.core.eval_jaxpr(closed.jaxpr, constants, *flat)
-    pure = discharge_state(jax.make_jaxpr(run)(closed.consts, *arguments))
-    count, constants = len(closed.out_avals), pure.consts
-
-    def call(values: list[Any], *flat: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(pure.jaxpr, constants, *values, *flat)[:count]
-
-    return call
 
 
 def read(tree: T) -> T:
@@ -43,5 +27,62 @@ def read(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf[...] if is_ref(leaf) else leaf, tree)
 
 
-def _effects(closed: Any) -> set[str]:
-    return {type(effect).__name__ for effect in closed.effects}
+def are_in(equation: Any) -> bool:
+    """Whether an equation takes or makes a ref."""
+    variables = *equation.invars, *equation.outvars
+    return any(isinstance(v.aval, jax.ref.AbstractRef) for v in variables)
+
+
+def run(equation: Any, operands: list[Any]) -> list[Any]:
+    """The outputs of an operation on a ref."""
+    name = equation.primitive.name
+    if name == "new_ref":
+        return [Cell(operands[0])]
+    if name == "empty_ref":
+        aval = equation.outvars[0].aval
+        return [Cell(jnp.zeros(aval.shape, aval.dtype))]
+    if name == "free_ref":
+        return []
+    ref, *rest = operands
+    whole = ref.value if isinstance(ref, Cell) else ref
+    if name == "freeze":
+        return [whole]
+    if name == "get":
+        return [_part(whole, equation.params["tree"].unflatten(rest))[0]]
+    if name not in ("swap", "addupdate"):
+        raise TypeError(f"f hands a ref to {name}, which jaxcg cannot follow. Hand it ref[...].")
+    if not isinstance(ref, Cell):
+        raise TypeError(
+            "f writes to a ref from outside it, but it must be pure: the solver evaluates it at "
+            "trial points, and differentiates it. Return the value with has_aux=True. Result.nfev "
+            "counts the evaluations."
+        )
+    old, replaced = _part(whole, equation.params["tree"].unflatten(rest[1:]), name == "addupdate")
+    ref.value = replaced(rest[0])
+    return [old] if name == "swap" else []
+
+
+def _part(whole: Any, indexers: Any, add: bool = False) -> tuple[Any, Callable[[Any], Any]]:
+    """What the indexers pick, one after another, and the whole with a new part there."""
+    if not indexers:
+        return whole, lambda new: whole + new if add else new
+    index, shifts = [], {}
+    for axis, entry in enumerate(indexers[0].indices):
+        if hasattr(entry, "stride"):  # a slice
+            start = entry.start
+            if not isinstance(start, int):
+                start, shifts[axis] = 0, start
+            entry = slice(start, start + entry.size * entry.stride, entry.stride)
+        index.append(entry)
+
+    def rolled(array: Any, sign: int) -> Any:
+        for axis, shift in shifts.items():
+            array = jnp.roll(array, sign * shift, axis)
+        return array
+
+    view = rolled(jnp.asarray(whole), -1)
+    place = view.at[tuple(index)]
+    if not indexers[1:]:
+        return place.get(), lambda new: rolled(place.add(new) if add else place.set(new), 1)
+    part, replaced = _part(place.get(), indexers[1:], add)
+    return part, lambda new: rolled(place.set(replaced(new)), 1)

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg.solver.result import Result
+
 _ARRAYS = (jax.Array, np.ndarray, jax.ShapeDtypeStruct)
 
 
@@ -34,6 +36,8 @@ class Variables(NamedTuple):
 
     @classmethod
     def of(cls, x0: Any) -> "Variables":
+        if isinstance(x0, Result):
+            raise TypeError("The point must be the variables, not a whole Result. Pass result.x.")
         leaves, tree = jax.tree.flatten(x0)
         if not any(isinstance(leaf, _ARRAYS) and _is_inexact(leaf) for leaf in leaves):
             leaves, tree = jax.tree.flatten(with_floats(x0))

@@ -55,13 +55,14 @@ def test_the_dense_test_calls_no_library_under_vmap_on_a_gpu():
     assert "custom_call" not in lowered(rosenbrock, np.ones((3, 40)), "cuda", jax.vmap)
 
 
-def test_no_product_is_rounded_on_a_gpu_or_takes_the_slow_form_on_a_cpu():
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_no_product_is_rounded_on_a_gpu_or_takes_the_slow_form_on_a_cpu(platform):
     a = np.ones((70, 200), "f")
     inner = jax.jit(lambda x: lax.cond(x[0] > 0, lambda: a @ x, lambda: a @ x**2))
     fun = lambda x: jnp.sum((a @ x) ** 2) + jnp.sum(inner(x) ** 2)
-    module = lowered(fun, np.ones(200, "f"), "cuda", method=jaxcg.methods.auto(memory=3))
+    module = lowered(fun, np.ones(200, "f"), platform, method=jaxcg.methods.auto(memory=3))
     products = re.findall(r"stablehlo\.dot_general.*", module)
-    named = jax.__version_info__ >= (0, 12, 2) and jax.default_backend() == "cpu"
+    named = jax.__version_info__ >= (0, 12, 2) and platform == "cpu"
     form = "lhs_precision_type = f32, rhs_precision_type = f32" if named else "[HIGHEST, HIGHEST]"
     assert products and all(form in product for product in products)
 
@@ -117,8 +118,8 @@ def test_least_squares_under_tf32(tf32, precision):
 def test_several_trips_between_two_waits_change_no_result(monkeypatch):
     def solve(trips):
         monkeypatch.setenv("JAXCG_TRIPS_PER_WAIT", trips)
-        fun = lambda x: rosenbrock(x)  # a new function, so that it is traced again
-        lane = lambda x: jaxcg.minimize(fun, x, method="ndcg", gtol=1e-6)
+        jax.clear_caches()
+        lane = lambda x: jaxcg.minimize(rosenbrock, x, method="ndcg", gtol=1e-6)
         return jax.vmap(lane)(np.random.default_rng(0).normal(size=(5, 2)))
 
     one, seven = solve("1"), solve("7")

@@ -8,6 +8,7 @@ from jax import lax
 from jax.experimental import checkify
 
 import jaxcg
+from jaxcg.tracing import cache
 
 CHEAP = dict(method="cg", gtol=1e-7)
 CENTRES = np.array([[1.0, 2], [3, 6]])
@@ -65,3 +66,27 @@ def test_writing_to_an_outer_ref_is_refused():
 
     with pytest.raises(TypeError, match="writes to a ref"):
         jaxcg.minimize(fun, np.zeros(2))
+
+
+def test_refs_in_loops_and_branches_and_with_any_index():
+    table = jax.new_ref(jnp.arange(4.0))
+
+    def fun(x):
+        work = jax.new_ref(x)
+        work[1:3] += table[2:]
+        jax.ref.addupdate(work, jnp.array([0, 0]), x[2:])
+        work.at[::2][1] *= 2.0
+
+        def trip(i, total):
+            work[i] = jnp.sin(work[i]) * table[i]
+            return total + jnp.sum(work[jax.ds(i, 2)])
+
+        total = lax.fori_loop(0, 3, trip, 0.0)
+        lax.cond(x[0] > 0, lambda: jax.ref.set(work, 3, total), lambda: None)
+        return jax.jit(lambda ref: ref[0] * table[3])(work) + jnp.sum(jax.freeze(work) ** 2)
+
+    x = np.array([0.1, 0.2, 0.3, 0.4])
+    program, constants = cache.trace(fun, x, lift=True)
+    own, (f, g) = jax.jit(fun), jax.jit(jax.value_and_grad(lambda x: program(constants, x)))(x)
+    slopes = [(own(x + h) - own(x - h)) / 2e-6 for h in 1e-6 * np.eye(4)]
+    np.testing.assert_allclose([f, *g], [own(x), *slopes], rtol=1e-6)

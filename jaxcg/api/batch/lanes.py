@@ -21,7 +21,7 @@ from jaxcg.linalg import varying
 from jaxcg.rules.settings import choose
 from jaxcg.solver.result import Result
 from jaxcg.tracing import cache
-from jaxcg.tracing.call import Call
+from jaxcg.tracing.call import Call, derived
 
 _CHUNK_BYTES = 2**29  # of work arrays on each device, which leaves a small GPU most of its memory
 _CHUNKS_PER_CORE = 8  # enough for the cores to end together when lanes differ
@@ -115,8 +115,7 @@ def solve(
 
     def batched(in_step: bool) -> _Batch:
         form = tree, varies, mesh, in_step, on_cpu
-        build = lambda: (Chunks(program, *form), constants)
-        chunks, _ = cache.remembered(call.flat, (call.options, *form), build)
+        chunks = derived(program, form, lambda: Chunks(program, *form))
         return _Batch(chunks, common, own, chunk_size)
 
     if strategy == "auto" and not devices:

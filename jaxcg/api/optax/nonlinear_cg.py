@@ -30,7 +30,8 @@ from jaxcg.solver.objective import Objective, full_precision
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import MOST, Noise, Phase, Point, Reference, SolverState
 from jaxcg.tracing import collectives
-from jaxcg.tracing.functions import as_value, with_gradient
+from jaxcg.tracing.gradients import with_gradient
+from jaxcg.tracing.signatures import as_value
 
 _CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=f)"
 

@@ -1,0 +1,46 @@
+"""Run a jaxpr that has free variables, and make it pure if it uses refs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jax.extend import source_info_util
+from jax.extend.core import Literal, jaxprs_in_params
+
+from jaxcg.tracing import control, cost, refs
+
+
+def run(free: Mapping[Any, Any], jaxpr: Any, *arguments: Any) -> list[Any]:
+    """The outputs of `jaxpr`, where `free` holds the values of its free variables."""
+    constants, jaxpr = refs.read([*getattr(jaxpr, "consts", ())]), getattr(jaxpr, "jaxpr", jaxpr)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+    def read(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return atom.val
+        return values[atom] if atom in values else free[atom]
+
+    for equation in jaxpr.eqns:
+        operands, source = [*map(read, equation.invars)], equation.source_info
+        scope = source_info_util.current_name_stack() + source.name_stack
+        with source_info_util.user_context(source.traceback, name_stack=scope):
+            if "opened" in equation.params or (control.can_open(equation) and _has_refs(equation)):
+                outputs = control.run(equation, operands, lambda *call: run(free, *call))
+            elif refs.are_in(equation):
+                outputs = refs.run(equation, operands)
+            else:
+                outputs = bind(equation, *operands)
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [*map(read, jaxpr.outvars)]
+
+
+def bind(equation: Any, *operands: Any) -> list[Any]:
+    """The outputs of one equation."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        output = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(output) if primitive.multiple_results else [output]
+
+
+def _has_refs(equation: Any) -> bool:
+    inner = (e for jaxpr in jaxprs_in_params(equation.params) for e in cost.equations(jaxpr))
+    return refs.are_in(equation) or any(map(refs.are_in, inner))

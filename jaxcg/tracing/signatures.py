@@ -1,0 +1,55 @@
+"""Checks of what a user's function takes, and of what it returns."""
+
+import inspect
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def require_arguments(fun: Any, args: tuple[Any, ...]) -> None:
+    """Raise if a list was meant as several arguments."""
+    if len(args) == 1 and type(args[0]) is list and _takes(fun, args[0]) and not _takes(fun, args):
+        raise TypeError(
+            f"fun takes {len(args[0])} arguments after x, but a list in args is one argument. "
+            "Pass a tuple: args=(a, b)."
+        )
+
+
+def _takes(fun: Any, args: Any) -> bool:
+    try:
+        inspect.signature(fun).bind(None, *args)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def as_value(output: Any) -> Array:
+    """What the user's function returned as f, checked."""
+    if isinstance(output, tuple | list | dict):
+        raise TypeError(
+            f"fun must return one real number, but it returned a {type(output).__name__}. For "
+            "(value, aux) pass has_aux=True; for (value, gradient) pass jac=True."
+        )
+    if output is None:
+        raise TypeError("fun must return one real number, but it returned None.")
+    f = jnp.asarray(output)
+    if f.size != 1:
+        raise TypeError(
+            f"fun must return one real number, but it returned an array of shape {f.shape}. "
+            "Reduce it, as with jnp.sum(residuals**2)."
+        )
+    if jnp.iscomplexobj(f):
+        raise TypeError(
+            "fun must return a real number, but it returned a complex one. Take jnp.real or "
+            "jnp.abs of it."
+        )
+    if not jnp.issubdtype(f.dtype, jnp.floating):
+        raise TypeError(f"fun must return a float, but it returned {f.dtype}, with no gradient.")
+    return f.reshape(()).astype(f.dtype)
+
+
+def pair(output: Any, demand: str) -> Any:
+    if not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError(f"{demand}, but it returned {output!r}.")
+    return output
