@@ -12,7 +12,10 @@ import jax
 
 import jaxcg
 
-USUAL = "speed first networks large batches fronts bounds warm constraints l1 cutest".split()  # noqa: SIM905
+USUAL = (
+    *("speed", "first", "edits", "networks", "large", "precision", "batches", "fronts", "bounds"),
+    *("warm", "constraints", "l1", "cutest"),
+)
 PARTS = (*USUAL, "kernels", "gpu")
 
 
