@@ -105,6 +105,7 @@ def warm_call(name):
 
 
 def first_call(name, numbers, folder):
+    jax.config.update("jax_enable_x64", False)
     problem = jax.block_until_ready(edited(name, numbers))
     jax.config.update("jax_compilation_cache_dir", folder)
     seconds, _ = once(lambda: jaxcg.minimize(*problem))
@@ -132,6 +133,7 @@ ROWS = {
 }
 
 
+@jax.enable_x64(False)
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))

@@ -31,6 +31,7 @@ def row(rows, n):
     return f"{rows:,} × {n:,}", milliseconds(highest), milliseconds(named), f"{highest / named:.1f}"
 
 
+@jax.enable_x64(False)
 def main(argv=None):
     argparse.ArgumentParser(description=__doc__).parse_args(argv)
     header = ["least squares, ms per evaluation", "highest", "named", "ratio"]
