@@ -1,6 +1,6 @@
 """Matrix products at full precision, in the form that a CPU runs quickly.
 
-From JAX 0.12.2, a CPU takes up to 8 times as long for a matrix times a vector at "highest". Naming
+From JAX 0.12.2, a CPU takes up to 10 times as long for a matrix times a vector at "highest". Naming
 the dtype's own algorithm avoids that, but a TPU lacks it, so the platform of the lowering chooses.
 `python -m benchmarks precision` measures what that earns.
 """
