@@ -53,6 +53,7 @@ class Program:
         self.flops = (traces.cost.flops if traces.cost else 0) + 4 * (rows + 10) * packing.size
         self.method = method
         self.run, self.stepper = jax.jit(self._run), Stepper(self)
+        self.derived: dict[Any, Any] = {}  # what batches and `covariance` compile from it
 
     def start(self, constants: Any, inputs: Inputs) -> tuple[Solve, Objective, SolverState]:
         solve, objective = self._solve(constants, inputs)

@@ -33,7 +33,8 @@ from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import MOST, Move, Noise, Reference, SolverState
 from jaxcg.spaces.space import Point
 from jaxcg.tracing import collectives
-from jaxcg.tracing.functions import as_value, with_gradient
+from jaxcg.tracing.gradients import with_gradient
+from jaxcg.tracing.signatures import as_value
 
 _CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=f)"
 
