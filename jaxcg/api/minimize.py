@@ -16,7 +16,7 @@ from jaxcg.drivers import slices
 from jaxcg.linalg.packing import stands_alone
 from jaxcg.methods import Method
 from jaxcg.solver.result import Result
-from jaxcg.tracing import cache, choice, collectives
+from jaxcg.tracing import cache, choice, collectives, concrete
 from jaxcg.tracing.call import Call
 from jaxcg.tracing.constraints import checked
 from jaxcg.tracing.functions import Recipe, UserFunctions
@@ -49,6 +49,7 @@ def minimize(
     l1: Any = None,
     constraints: Any = (),
     ctol: Any = None,
+    jit: bool = True,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, starting from `x0`.
 
@@ -89,6 +90,8 @@ def minimize(
         constraints: A `Constraint` or a list of them. SciPy's `LinearConstraint` and
             `NonlinearConstraint` serve too.
         ctol: The violation allowed. None is 1e-8 in float64, and 1e-4 in float32.
+        jit: False calls `fun` from Python with concrete arrays, and compiles only the solver's
+            own step. With `jac`, `fun` may then be any code.
 
     Returns:
         A `Result`. Numerical trouble is a status there, and never raises.
@@ -136,6 +139,11 @@ def minimize(
         call = call._replace(inputs=inputs, options=call.options._replace(absent=_absent(inputs)))
 
     def run() -> Result:
+        if not jit:
+            stand_in, reply_to, _ = concrete.hosted(call, compiled)
+            program, constants = compiled(stand_in)
+            arguments = reply_to, constants, stand_in.inputs
+            return program.stepper.run_on_host(*arguments, max_time=max_time)[1]
         program, constants = compiled(call)
         if in_slices:
             return program.stepper.run(constants, call.inputs, max_time=max_time)[1]

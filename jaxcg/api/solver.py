@@ -16,7 +16,7 @@ from jaxcg.linalg.packing import Packing
 from jaxcg.rules.settings import static
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import MOST
-from jaxcg.tracing import cache, collectives
+from jaxcg.tracing import cache, collectives, concrete
 from jaxcg.tracing.call import Call
 from jaxcg.tracing.program import Program, as_count
 from jaxcg.tracing.variables import Variables
@@ -32,6 +32,7 @@ class _Layout:
     memory: int
     bundle: Bundle
     method: checkpoint.MethodName
+    types: concrete.Types | None  # with jit=False
 
 
 @jax.tree_util.register_dataclass
@@ -65,9 +66,12 @@ class Solver:
     """
 
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
+        self._jit = bool(options.pop("jit", True))
         for name in options:
             if name not in OPTIONS:
-                raise TypeError(f"Solver has no option {name!r}. It takes {', '.join(OPTIONS)}.")
+                raise TypeError(
+                    f"Solver has no option {name!r}. It takes jit, {', '.join(OPTIONS)}."
+                )
         shapeless = {k: v for k, v in options.items() if k not in ("bounds", "l1", "max_change")}
         prepare(fun, Variables.of(0.0), (), **shapeless)  # a wrong setting raises at once
         self._fun, self._options = fun, options
@@ -140,6 +144,10 @@ class Solver:
         if state is not None:
             call = call._replace(options=call.options._replace(alone=state._layout.alone))
             memory = state._layout.memory
+        types = None
+        if not self._jit:
+            known = None if state is None or warm else state._layout.types
+            call, reply_to, types = concrete.hosted(call, compiled, known)
         program, constants = compiled(call)
         if memory is not None and memory != program.memory:  # what `auto` chose at first stands
             program, constants = compiled(
@@ -153,6 +161,7 @@ class Solver:
             program.memory,
             program.stepper.lay_out(constants, call.inputs),
             checkpoint.MethodName.of(program.method),
+            types,
         )
         buffers = None if state is None else state._buffers
         if state is not None:
@@ -165,7 +174,10 @@ class Solver:
                 raise ValueError("This state is a batch. Call the solver under jax.vmap.")
             if warm:
                 buffers = program.stepper.warmed(constants, call.inputs, buffers)
-        if slices.is_eager():
+        if not self._jit:
+            arguments = reply_to, constants, call.inputs, buffers, steps
+            buffers, result = program.stepper.run_on_host(*arguments)
+        elif slices.is_eager():
             buffers, result = program.stepper.run(constants, call.inputs, buffers, steps)
         else:
             buffers = program.stepper.blank(constants, call.inputs) if buffers is None else buffers

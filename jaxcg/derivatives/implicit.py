@@ -8,17 +8,15 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg.derivatives import constrained
 from jaxcg.derivatives.inverse import Inverse
-from jaxcg.derivatives.resolved import ACCURACY
 from jaxcg.derivatives.tangents import Moving, only_if, zero
 from jaxcg.drivers import compiled
 from jaxcg.drivers.objective import Objective
 from jaxcg.finish.site import Site
-from jaxcg.linalg import varying, vectors, xla
+from jaxcg.linalg import vectors
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.objective import full_precision
 from jaxcg.solver.result import Status

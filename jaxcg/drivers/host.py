@@ -4,7 +4,7 @@ Only the solver's own steps are compiled, each once for a size and a method, and
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,24 +12,29 @@ import numpy as np
 from jax import Array
 
 from jaxcg.drivers.compiled import Pause, is_due
-from jaxcg.drivers.objective import Objective
 from jaxcg.linalg.scalars import first_of
 from jaxcg.solver.solve import Solve, Task
-from jaxcg.solver.state import SolverState
+from jaxcg.solver.state import Request, SolverState
 
 _NONE = -1
 
 
 def run(
-    solve: Solve, objective: Objective, state: SolverState, pause: Pause | None = None
+    solve: Solve,
+    reply_to: Callable[[Request, Any], Any],
+    state: SolverState,
+    pause: Pause | None = None,
 ) -> Iterator[tuple[SolverState, SolverState, bool]]:
-    """The states before and after each task, and whether it made an iteration."""
+    """The states before and after each task, and whether it made an iteration.
+
+    `reply_to` is an `Objective`'s `reply`.
+    """
     state, following = _enter(solve, state, pause)
     task, nit = np.asarray(following).tolist()
     while task != _NONE:
         before, last = state, nit
         request, penalty = _ask(Task(task), solve, state)
-        reply = None if request is None else objective.reply(request, penalty)
+        reply = None if request is None else reply_to(request, penalty)
         state, following = _tell(Task(task), solve, state, request, reply, pause)
         task, nit = np.asarray(following).tolist()
         yield before, state, nit > last

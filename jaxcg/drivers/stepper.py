@@ -1,5 +1,7 @@
 """A program that pauses: one slice as a pure function, and slice after slice from the host."""
 
+import math
+import time
 from typing import Any
 
 import jax
@@ -7,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg.drivers import compiled, slices
+from jaxcg.drivers import compiled, host, slices
 from jaxcg.drivers.bundle import Bundle
 from jaxcg.linalg import xla
 from jaxcg.linalg.scalars import first_of
@@ -26,6 +28,7 @@ class Stepper:
         self._kept: dict[Any, Any] = {}
         self.blank, self.warmed = jax.jit(self._packed_start), jax.jit(self._warmed)
         self.advance = jax.jit(self._advance)
+        self._enter, self._leave = jax.jit(self._entered), jax.jit(self._left)
         self._from_host = jax.jit(self._advance_from_host, static_argnums=0)
         self._from_host_in_place = jax.jit(
             self._advance_from_host, static_argnums=0, donate_argnums=3
@@ -55,7 +58,7 @@ class Stepper:
 
         goes_on = lambda carry: bool(np.asarray(carry[2]) >= 0)
         share = slices.first_share(self._program.flops)
-        # The solver's own numbers come from the host, and the host reads whether a slice was the last.
+        # The host sends the solver's own numbers, and reads whether a slice was the last.
         with jax.transfer_guard("allow"):
             if not begun:
                 state = self.blank(constants, inputs) if placed or in_place else self._zeros()
@@ -66,6 +69,28 @@ class Stepper:
                 advance, goes_on, carry, share, max_time, lockstep
             )
         return state, result._with_status(Status.TIME_LIMIT) if late else result
+
+    def run_on_host(
+        self,
+        reply_to: Any,
+        constants: Any,
+        inputs: Any,
+        state: Any = None,
+        steps: int = MOST,
+        max_time: float | None = None,
+    ) -> tuple[Any, Result]:
+        """As `run`, by the driver on the host."""
+        self.lay_out(constants, inputs)
+        packed = self.blank(constants, inputs) if state is None else state
+        solve, state, pause = self._enter(constants, inputs, packed, np.int32(steps))
+        deadline, late = math.inf, False
+        for _, state, moved in host.run(solve, reply_to, state, pause):  # noqa: B020
+            if moved and max_time is not None:  # the first iteration compiles, so the clock waits
+                deadline = min(deadline, time.monotonic() + max_time)
+                if late := time.monotonic() >= deadline and state.status == Status.RUNNING:
+                    break
+        packed, result = self._leave(solve, state.with_descent(search=None))
+        return packed, result._with_status(Status.TIME_LIMIT) if late else result
 
     def lay_out(self, constants: Any, inputs: Any) -> Bundle:
         if self.bundle is None:
@@ -93,6 +118,14 @@ class Stepper:
         warm = cold.with_descent(direction=direction, move=first_of(otherwise=Move.WARM_START))
         return self.bundle.pack(warm if solve.rounds is None else solve.rounds.warmed(warm, old))
 
+    def _entered(self, constants: Any, inputs: Any, packed: Any, steps: Array) -> Any:
+        state = self.bundle.unpack(packed)
+        pause = compiled.Pause(_further(state.counts.nit, steps), jnp.int32(MOST))
+        return self._program.start(constants, inputs)[0], state, pause
+
+    def _left(self, solve: Any, state: Any) -> tuple[Any, Result]:
+        return self.bundle.pack(state), self._program.result(solve, solve.close(state))
+
     def _advance_from_host(self, on_cpu: bool, *arguments: Any) -> tuple[Any, Result, Array]:
         with xla.for_one_cpu(on_cpu):
             return self._advance(*arguments)
@@ -104,10 +137,13 @@ class Stepper:
         begun, steps, share = control
         solve, objective, cold = self._program.start(constants, inputs)
         state = self.bundle.unpack(xla.once(xla.select(begun != 0, packed, self.bundle.pack(cold))))
-        further = lambda count, more: count + jnp.minimum(more, MOST - count)
-        until = further(state.counts.nit, steps)
-        work = further(state.counts.nfev + state.counts.nhev, share)
+        until = _further(state.counts.nit, steps)
+        work = _further(state.counts.nfev + state.counts.nhev, share)
         state = compiled.run(solve, objective, state, compiled.Pause(until, work))
         due = compiled.is_due(state, compiled.Pause(until, jnp.int32(MOST)))
         left = jnp.where(due, until - state.counts.nit, -1)
-        return self.bundle.pack(state), self._program.result(solve, solve.close(state)), left
+        return *self._left(solve, state), left
+
+
+def _further(count: Array, more: Array) -> Array:
+    return count + jnp.minimum(more, MOST - count)

@@ -48,7 +48,7 @@ class Dense:
     def are_scaled(self, m: Measurement) -> Array:
         return m.work.spectrum.passes > 0
 
-    def begin(self, work: Columns, stage: Array) -> tuple[Columns, Array]:
+    def begin(self, work: Columns, stage: Array, levels: Levels) -> tuple[Columns, Array]:
         """The work at the start of a stage, and whether it needs no product."""
         axes = Spectrum.axes(vectors.ravel(self.site.first_scale()))
         spectrum = xla.select(stage == Stage.SCALE.value, axes, work.spectrum)
@@ -107,7 +107,7 @@ class Dense:
         values, n = spectrum.values, len(spectrum.scale)
         per_length = lax.rsqrt(spectrum.squares)
         shares = per_length * lax.rsqrt(n * jnp.maximum(jnp.abs(values), levels.least_curvature))
-        negative = (jnp.arange(n) == 0) & (values < -(self.site.eps**0.5))
+        negative = values <= jnp.minimum(jnp.min(values), -(self.site.eps**0.5))
         down = NEGATIVE_WEIGHT * per_length * lax.rsqrt(jnp.where(negative, -values, 1))
         # Downhill, so that no share cancels that of the Newton step.
         slopes = jnp.sum(spectrum.directions * vectors.ravel(self.site.gradient)[None], 1)

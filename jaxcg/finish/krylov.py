@@ -30,6 +30,7 @@ _LUCK = 0.45  # the `spread` that random products give to scales that are all al
 _SADDLE_PRODUCTS = 12  # find a negative curvature of about 1/12² of the largest positive one
 _NEWTON_PRODUCTS = 30  # and, to certify a minimum, half the evaluations that the descent took
 _REDUCTION = 1e-4  # of the residual: more is lost to rounding in float32
+_VALLEY = 25  # eps·√f: the slope of a valley worth 1% of f, at a condition of 1e9 in float32
 _DIGITS = 1e-10  # of √f: in float64 a valley with less slope is not worth the products
 _SCALES_SHARE = 0.1  # of S² in the preconditioner, for variables that the descent has not learned
 
@@ -81,15 +82,18 @@ class Krylov:
     def are_scaled(self, m: Measurement) -> Array:
         return (m.stage != Stage.SCALE.value) | (m.taken > 1)
 
-    def begin(self, work: Lanczos, stage: Array) -> tuple[Lanczos, Any]:
+    def begin(self, work: Lanczos, stage: Array, levels: Levels) -> tuple[Lanczos, Any]:
         site, newton = self.site, stage == Stage.NEWTON.value
         scale = xla.select(stage == Stage.SCALE.value, site.first_scale(), work.scale)
         chance = vectors.masked(work.curved, vectors.scatter(scale, jnp.int32(SCALE_PRODUCTS)))
         downhill = vectors.each(jnp.negative, site.gradient)
         b = xla.select(newton, downhill, site.tangent(vectors.divide(chance, scale)))
         first = vectors.total(lambda s, b: (s * b) ** 2, scale, b)
-        # The slope of a narrow valley shows only once the residual is down to rounding.
-        faint = (max(NOISE_MARGIN * site.eps, _DIGITS) * site.root_f) ** 2
+        # Down to the rounding of x, and further if that could hide the slope of a narrow valley.
+        rounding = jnp.clip(
+            jnp.sqrt(levels.size), NOISE_MARGIN * site.root_f, _VALLEY * site.root_f
+        )
+        faint = jnp.maximum(site.eps * rounding, _DIGITS * site.root_f) ** 2
         target = jnp.where(newton, jnp.maximum(_REDUCTION**2 * first, faint), _REDUCTION)
         cg = LinearCG.start(b)
         return Lanczos(
@@ -140,13 +144,21 @@ class Krylov:
         terms = lambda p, hp, r, y, s: (p * hp, (p / s) ** 2, r * p, y * p)
         p_hp, p_p, r_p, y_p = vectors.totals(terms, p, hp, work.cg.r, y, work.scale)
         value, length = over_or(1, p_hp, p_p), jnp.sqrt(p_p)  # a Rayleigh quotient of SHS
+        radius = m.levels.radius(site.root_f)
+        bounded = jnp.where(value > site.eps, 0, over_or(0, jnp.abs(r_p) * length, radius))
+        alpha = over_or(0, r_p, jnp.maximum(jnp.abs(p_hp), bounded))
+        # Where the curvature may not hold, the slope may hold as far as the trust radius.
+        furthest = over_or(0, jnp.abs(r_p) * radius, length)
         # Along a symmetry, the noise in g would predict much and lead far.
         noise = NOISE_MARGIN * (jnp.abs(y_p) + site.eps * site.root_f * length)
-        unreal = (value < site.eps**0.5) & (jnp.abs(r_p) <= noise)
-        radius, trusted = m.levels.radius(site.root_f), value > site.eps
-        bounded = over_or(0, jnp.abs(r_p) * length, radius)
-        curvature = jnp.where(trusted, p_hp, jnp.maximum(jnp.abs(p_hp), bounded))
-        alpha = jnp.where(newton & unreal, 0, over_or(0, r_p, curvature))
+        unreal = newton & (value < site.eps**0.5) & (jnp.abs(r_p) <= noise)
+        reduction = jnp.maximum(
+            alpha * r_p, jnp.where(unreal | (value > m.levels.faked(site.eps)), 0, furthest)
+        )
+        stops = newton & (bounded > jnp.abs(p_hp)) | unreal & (
+            reduction > m.levels.noise / NOISE_MARGIN
+        )
+        alpha, reduction = (jnp.where(unreal & stops, 0, v) for v in (alpha, reduction))
 
         negative = value < -(site.eps**0.5)
         shares = _SADDLE_PRODUCTS * jnp.maximum(abs(value), m.levels.least_curvature)
@@ -156,12 +168,9 @@ class Krylov:
         u = vectors.add(work.cg.u, vectors.scaled(weight, p))
         cg = work.cg.step(p, hp, r_p, alpha)._replace(u=u)
         residual = vectors.total(lambda s, r: (s * r) ** 2, work.scale, cg.r)
-        # Where the curvature may not hold, the slope may hold as far as the trust radius.
-        holds = unreal | (value > m.levels.faked(site.eps))
-        furthest = jnp.where(holds, 0, over_or(0, jnp.abs(r_p) * radius, length))
-        decrement = work.decrement + jnp.maximum(alpha * r_p, furthest)
+        decrement = work.decrement + reduction
 
         certifies = jnp.where(decrement <= m.levels.noise, nfev // 2, 0)
         most = jnp.where(newton, _NEWTON_PRODUCTS + certifies, _SADDLE_PRODUCTS)
-        done = (m.taken + 1 >= most) | ~(residual > work.target) | ~trusted | (newton & unreal)
+        done = (m.taken + 1 >= most) | ~(residual > work.target) | negative | stops
         return work._replace(cg=cg, decrement=decrement, residual=residual, negative=negative), done

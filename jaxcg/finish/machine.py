@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcg.finish import dense, krylov, newton
 from jaxcg.finish.look import Look
-from jaxcg.finish.measurement import NOISE_MARGIN, Levels, Measurement, Stage
+from jaxcg.finish.measurement import Levels, Measurement, Stage
 from jaxcg.finish.site import Site
 from jaxcg.finish.stall import GradientFinish, Records
 from jaxcg.finish.verdict import Evidence, Past, verdict
@@ -64,6 +64,15 @@ class FinishState(NamedTuple):
     measurement: Any
 
 
+def _noise_shown(outcome: Outcome) -> Array:
+    """A slight change in f that the slopes at the step's two ends cannot explain, or else 0."""
+    step, g0_d = outcome.step, outcome.slope
+    f0, f = (point.f.astype(g0_d.dtype) for point in (step.before, step.point))
+    misfit = jnp.abs(f - f0 - step.step * (g0_d + step.g_d) / 2)
+    unexplained = misfit > jnp.abs(step.step * (step.g_d - g0_d))
+    return jnp.where(unexplained & (misfit < jnp.finfo(f.dtype).eps ** 0.5 * abs(f)), misfit, 0)
+
+
 def finish_for(problem: Problem) -> GradientFinish:
     return (HessianFinish if problem.criteria.needs_hessian else GradientFinish)(problem)
 
@@ -79,7 +88,8 @@ class HessianFinish(GradientFinish):
             records=Records.blank(f, zero.dtype),
             mean_size=zero,
             window_g=zero + jnp.inf,
-            trigger=zero + 1,
+            # The more a test costs, the more it pays to be sure of passing it.
+            trigger=zero + 1 / min(self.problem.packing.size, dense.MOST_VARIABLES),
             reason=count,
             then=count,
             lowest_f=self.problem.wide(f) + jnp.inf,
@@ -107,7 +117,7 @@ class HessianFinish(GradientFinish):
         problem, own, step = self.problem, state.finish, outcome.step
         # A stall will be tested, so it is safe to ignore a gradient that only creeps down.
         records, idle = own.records.after(outcome, 0.7)
-        mean_size, settled = self._settled(state)
+        mean_size, settled = self._settled(state, outcome)
         stalled = outcome.stuck | (outcome.verdict == line.SEARCHING)
         stalled |= (idle & problem.method.step.needs.value) | (settled & ~step.fresh & may_settle)
 
@@ -223,7 +233,7 @@ class HessianFinish(GradientFinish):
             (at(Stage.SADDLE), Stage.LOOK),
             otherwise=Stage.NEWTON,
         )
-        work, ready = way.begin(work, stage)
+        work, ready = way.begin(work, stage, m.levels)
         begun = Measurement(
             stage=stage,
             taken=jnp.int32(0),
@@ -265,7 +275,9 @@ class HessianFinish(GradientFinish):
         narrow = lambda amount: amount.astype(noise.dtype)
         fall = narrow(jnp.maximum(state.descent.noise.ceiling - f, 0))
         [largest] = vectors.largest(state.point.x)
-        vanished = (largest > 2 * own.start_size) & (size <= site.eps**0.5 * fall)
+        vanished = (largest > 2 * own.start_size) & (
+            size + found.decrement <= site.eps ** (1 / 3) * fall
+        )
         moves = (found.decrement > site.eps ** (2 / 3) * size) | self.is_far(state, state.point.f)
         now = Evidence(
             decrement=found.decrement,
@@ -275,7 +287,8 @@ class HessianFinish(GradientFinish):
             step=newton.relative_step(site, m, scale, found),
             steepest=steepest,
             search_noise=state.descent.noise.seen,
-            running_off=vanished & moves,
+            levels_out=vanished,
+            runs_on=moves,
             blocked=own.reason == Reason.BLOCKED.value,
         )
         past = own.past._replace(fall=narrow(own.lowest_f - f))
@@ -324,7 +337,7 @@ class HessianFinish(GradientFinish):
         rounding = self.problem.epsilon(f) * jnp.abs(f).astype(noise.dtype)
         return rounding + noise / _NOISY + newton.underflow(noise.dtype)
 
-    def _settled(self, state: SolverState) -> tuple[Array, Array]:
+    def _settled(self, state: SolverState, outcome: Outcome) -> tuple[Array, Array]:
         """The new `mean_size`, and whether the next step promises too little, in f or in x."""
         problem, own, descent = self.problem, state.finish, state.descent
         predicted, ftol = jnp.abs(descent.direction.slope * descent.step), problem.criteria.ftol
@@ -339,7 +352,9 @@ class HessianFinish(GradientFinish):
 
         extent, epsilons = problem.space.extent(state.point), problem.packing.epsilons
         moving, mean = vectors.totals(terms, extent, descent.direction.d, epsilons)
-        settled = predicted <= own.trigger * jnp.maximum(tolerance, self._resolution(state))
+        settled = predicted <= own.trigger * jnp.maximum(
+            tolerance, self._resolution(state) + _noise_shown(outcome)
+        )
         return jnp.maximum(own.mean_size, jnp.minimum(mean, 1)), settled | (moving == 0)
 
     @property

@@ -49,8 +49,8 @@ class Levels(NamedTuple):
         return jnp.minimum(NOISE_MARGIN * off, eps**0.5)
 
     def radius(self, root_f: Array) -> Array:
-        """The trust radius in z, for a direction whose curvature sets no limit."""
-        return jnp.maximum(jnp.sqrt(self.size), root_f)
+        """The trust radius in z, for a direction whose curvature sets no limit: a tenth of x."""
+        return jnp.maximum(jnp.sqrt(self.size) / 10, root_f)
 
 
 class Newton(NamedTuple):

@@ -26,7 +26,8 @@ class Evidence(NamedTuple):
     step: Array  # the Newton step's size relative to x, where 1 is small enough to be the last
     steepest: Array  # the decrement of steepest descent in the scaled variables
     search_noise: Array  # the noise that searches have met, over longer steps than a test's
-    running_off: Array  # whether x has grown while the curvature has vanished
+    levels_out: Array  # whether x has grown while the curvature and the decrement have vanished
+    runs_on: Array  # whether the Newton step is still long, in the norm of the scaled variables
     blocked: Array  # whether f would not follow its gradient
 
 
@@ -61,14 +62,14 @@ def verdict(now: Evidence, past: Past, to_rounding: bool = True) -> Verdict:
 
     noisy = now.decrement <= now.search_noise
     status = first_of(
-        ((minimum | given_up) & now.running_off, Status.PRECISION_LIMIT),
+        (minimum & now.levels_out & now.runs_on, Status.PRECISION_LIMIT),
         (minimum, Status.CONVERGED),
-        (given_up & now.blocked & ~noisy, Status.SEARCH_FAILED),
+        (given_up & now.blocked & ~noisy & ~now.levels_out, Status.SEARCH_FAILED),
         (given_up, Status.PRECISION_LIMIT),
         otherwise=Status.RUNNING,
     )
     cause = first_of(
-        (now.running_off, Cause.RUNAWAY),
+        (now.levels_out, Cause.RUNAWAY),
         (noisy | at_noise, Cause.NOISE),
         # Steepest descent could make visible progress, were f smooth.
         (now.steepest > now.noise + now.search_noise, Cause.KINK),

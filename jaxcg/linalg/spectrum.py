@@ -19,7 +19,7 @@ class Spectrum(NamedTuple):
     """Directions V, as rows, with VHVᵀ = diag(curvatures). The softest come first."""
 
     directions: Array
-    images: Array  # H times each
+    images: Array  # H times each of those that this pass measures
     curvatures: Array
     ratios: Array  # of each curvature to what the pass before had predicted
     scale: Array  # s, for which SHS has a unit diagonal
@@ -63,42 +63,49 @@ class Spectrum(NamedTuple):
             margin: A Ritz value within so many times the products' noise is soft.
             factor: The soft directions are measured again until all repeat within it.
         """
-        first, n = self.passes == 0, len(self.scale)
-        eye, upper = jnp.eye(n, dtype=bool), ~jnp.tri(n, k=-1, dtype=bool)
+        first, places = self.passes == 0, jnp.arange(len(self.scale), dtype=jnp.int32)
+        block = places < self.wanted
+        inside, eye = block[:, None] & block[None], places[:, None] == places[None]
         # Products of two lengths may underflow, so the diagonal gives a rough scale first.
         own = jnp.abs(_diagonal(self.images))
         rough = jnp.where(first & (own > 0), lax.rsqrt(self.scale) * lax.rsqrt(in_range(own)), 1)
-        directions, images = (rough[:, None] * rows for rows in (self.directions, self.images))
-        raw = _product(images, directions.T)
-        matrix = jnp.where(upper, raw, raw.T)  # each entry from the softer direction's product
+        directions = rough[:, None] * self.directions
+        raw = jnp.where(block[:, None], _product(rough[:, None] * self.images, directions.T), 0)
+        # The block is made conjugate to the directions that have settled.
+        shares = jnp.where(block[None], 0, over_or(0, raw, self.curvatures[None]))
+        directions, raw = directions - _product(shares, directions), raw - _product(shares, raw.T)
+        # Each entry comes from the product of the softer direction.
+        matrix = jnp.where(inside, jnp.where(places[:, None] <= places[None], raw, raw.T), 0)
 
-        size = _diagonal_sizes(jnp.abs(matrix))
+        size, lengths = _diagonal_sizes(jnp.abs(matrix)), rough * self.scale
         curved = jnp.where(first, size > 0, self.curved)
-        lengths = rough * self.scale
         scale = jnp.where(curved, in_range(lengths * lax.rsqrt(in_range(size))), fallback)
         scale = jnp.where(first, scale, self.scale)
-        unit, posing = jnp.where(curved & first, scale / lengths, 1), eye & (first & ~curved)[None]
+        unit, posing = jnp.where(first & curved, scale / lengths, 1), eye & (first & ~curved)[None]
         matrix = jnp.where(posing, 1, unit[:, None] * matrix * unit[None])
         directions = jnp.where(posing, scale[None], unit[:, None] * directions)
-        images = jnp.where(posing, 1 / scale[None], unit[:, None] * images)
         # H − Hᵀ is a sample of the noise, and the eigenvalues have a little of their own.
-        noise = jnp.sqrt(jnp.sum((unit[:, None] * (raw - raw.T) * unit[None]) ** 2) / n)
-        noise += n**0.5 * eps
+        noise = jnp.sum((unit[:, None] * (raw - raw.T) * unit[None]) ** 2) / len(scale)
+        noise = jnp.sqrt(noise) + len(scale) ** 0.5 * eps
         soft = jnp.where(first, jnp.maximum(margin * noise, eps**0.5), self.soft)
 
-        curvatures, rotation = jnp.linalg.eigh(matrix, symmetrize_input=False)
-        both = _product(rotation.T, jnp.concatenate([directions, images], 1))
+        # The settled directions stand above the block's eigenvalues, and so keep their places.
+        top = 2 * jnp.max(jnp.sum(jnp.abs(matrix), 1))
+        padded = jnp.where(eye & ~inside, jnp.where(top > 0, top, 1), matrix)
+        rotation = jnp.where(inside, jnp.linalg.eigh(padded, symmetrize_input=False)[1], eye)
+        curvatures = jnp.sum(rotation * _product(matrix, rotation), 0)  # exact for small ones too
         predicted = jnp.sum(rotation**2 * self.curvatures[:, None], 0)
-        squares = jnp.sum((both[:, :n] / scale[None]) ** 2, 1)
-        values = curvatures / squares
-        ratios = jnp.where(first, jnp.abs(values) >= soft, over_or(0, curvatures, predicted))
-        # At curvatures of |θ|^¼ the next eigh is accurate, and still keeps soft and stiff apart.
-        stretch = jnp.maximum(jnp.abs(values), eps**2) ** -0.375 * lax.rsqrt(squares)
-        both, curvatures = stretch[:, None] * both, curvatures * stretch**2
-        new = Spectrum(both[:, :n], both[:, n:], curvatures, ratios, scale, curved, soft, *self[7:])
-        again = jnp.any(~new.repeats(factor) & (jnp.abs(values) < soft))
-        wanted = jnp.where(again, jnp.sum(values < soft, dtype=jnp.int32), 0)
-        return new._replace(passes=self.passes + 1, wanted=wanted)
+        ratios = jnp.where(first, jnp.abs(curvatures) >= soft, over_or(0, curvatures, predicted))
+        new = self._replace(
+            directions=_product(rotation.T, directions),
+            curvatures=jnp.where(block, curvatures, self.curvatures),
+            ratios=jnp.where(block, ratios, self.ratios),
+            scale=scale,
+            curved=curved,
+            soft=soft,
+            passes=self.passes + 1,
+        )
+        return new._replace(wanted=jnp.max(jnp.where(new.repeats(factor), 0, places + 1)))
 
 
 def _diagonal_sizes(sizes: Array) -> Array:

@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
     """What an iteration tells the other machines."""
 
     move: Array  # the one that it made
+    slope: Array  # at its start
     step: AcceptedStep
     update: Update
     verdict: Array  # of its search
@@ -123,7 +124,7 @@ class Iteration:
             reference=self._reference(own.reference, step),
         )
         state = state._replace(status=status, point=point, counts=counts, descent=new)
-        return state, Outcome(own.move, step, update, verdict, stuck, blocked)
+        return state, Outcome(own.move, own.direction.slope, step, update, verdict, stuck, blocked)
 
     def _failures(self, own: DescentState, fresh: Array) -> tuple[Array, Any]:
         """The new count, and whether this search is a failure that the descent may get over."""

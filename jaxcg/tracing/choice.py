@@ -36,6 +36,11 @@ def _is_auto(method: Any) -> bool:
     return method is auto or (known() and method == auto)
 
 
+def hosted_cost(packing: Packing) -> Cost:
+    """A call from Python is never cheap. This buys the dense matrix up to 1,000, and then 6 pairs."""
+    return Cost(1e3 * packing.size, 0)
+
+
 def memory(method: Method, packing: Packing, cost: Cost | None, may: Allowed) -> int:
     """The number of pairs, or `DENSE_MEMORY`."""
     learner = methods.learner(method, packing.size, packing.dtype, cost)

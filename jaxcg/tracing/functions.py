@@ -82,9 +82,9 @@ class Tracing:
 
         signatures.require_arguments(given.fun, given.args)
         if given.jac is not True:
-            add("fun", self._value, x)
+            add("fun", self.value, x)
         if given.jac is True or callable(given.jac):
-            add("both", self._both, x)
+            add("both", self.both, x)
         else:
             constants["both"] = constants["fun"]
         if given.preconditioner is not None:
@@ -111,8 +111,7 @@ class Tracing:
         types: list[Any] = []
 
         def joined(data: list[Any], x: Vector) -> Array:
-            given, tree = self._open(data, x)
-            values = constraints.values(given.constraints, tree, given.args)
+            values = self.constraint_values(data, x)
             types[:] = map(jax.typeof, values)
             return constraints.joined(values, dtype)
 
@@ -134,11 +133,11 @@ class Tracing:
         read = self.flat.rebuild(used[fun.captured :]).rest
         return tuple(name for index, name in floats.items() if read[index])
 
-    def _value(self, data: list[Any], x: Vector) -> tuple[Array, Any]:
+    def value(self, data: list[Any], x: Vector) -> tuple[Array, Any]:
         given, tree = self._open(data, x)
         return self._value_and_aux(given.fun(tree, *given.args))
 
-    def _both(self, data: list[Any], x: Vector) -> tuple[Array, Vector, Any]:
+    def both(self, data: list[Any], x: Vector) -> tuple[Array, Vector, Any]:
         given, tree = self._open(data, x)
         output = given.fun(tree, *given.args)
         if given.jac is True:
@@ -148,6 +147,10 @@ class Tracing:
             g = given.jac(tree, *given.args)
         f, aux = self._value_and_aux(output)
         return f, self.packing.vector(self.variables.pick(g, "jac"), gradient=True), aux
+
+    def constraint_values(self, data: list[Any], x: Vector) -> list[Array]:
+        given, tree = self._open(data, x)
+        return constraints.values(given.constraints, tree, given.args)
 
     def _preconditioner(self, data: list[Any], x: Vector, v: Vector) -> Vector:
         return self._apply(self.flat.rebuild(data).preconditioner, "preconditioner", data, x, v)

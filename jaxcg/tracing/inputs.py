@@ -5,6 +5,13 @@ from typing import Any, NamedTuple
 from jaxcg.tracing import choice
 
 
+class Hosted(NamedTuple):
+    """What the host can tell of an objective that the program does not hold."""
+
+    has_values: bool
+    has_products: bool
+
+
 class StaticOptions(NamedTuple):
     """The options that shape the program."""
 
@@ -17,6 +24,7 @@ class StaticOptions(NamedTuple):
     absent: tuple[bool, ...]  # the `Inputs` that are None
     choices: choice.Allowed
     memory: int | None = None  # what `auto` chose when the solve began
+    hosted: Hosted | None = None
 
 
 class Inputs(NamedTuple):

@@ -32,7 +32,7 @@ from jaxcg.spaces.orthants import Orthants
 from jaxcg.spaces.space import Space
 from jaxcg.tracing import choice
 from jaxcg.tracing.functions import Traces, is_users
-from jaxcg.tracing.inputs import Inputs, StaticOptions
+from jaxcg.tracing.inputs import Hosted, Inputs, StaticOptions
 
 
 class Program:
@@ -45,7 +45,8 @@ class Program:
         self, traces: Traces, packing: Packing, options: StaticOptions, report: Callable[..., Array]
     ) -> None:
         self.traces, self.packing, self.options, self._report = traces, packing, options, report
-        self.memory = choice.memory(traces.method, packing, traces.cost, options.choices)
+        cost = traces.cost if options.hosted is None else choice.hosted_cost(packing)
+        self.memory = choice.memory(traces.method, packing, cost, options.choices)
         if options.memory is not None and isinstance(traces.method.preconditioner, BySize):
             self.memory = options.memory
         method = choice.with_memory(traces.method, self.memory)
@@ -56,8 +57,12 @@ class Program:
         self.derived: dict[Any, Any] = {}  # what batches and `covariance` compile from it
 
     def start(self, constants: Any, inputs: Inputs) -> tuple[Solve, Objective, SolverState]:
-        solve, objective = self._solve(constants, inputs)
+        solve, objective = self._solve(constants, inputs), self.objective(constants, inputs.data)
         return solve, objective, solve.init(self.packing.vector(inputs.x0), self.traces.outputs)
+
+    def objective(self, constants: Any, data: Any) -> Objective:
+        bound = self._bound(constants, data)
+        return Objective(bound.get("fun"), bound["both"], bound.get("constraints"))
 
     def result(self, solve: Solve, state: SolverState) -> Result:
         """The result of a state that is closed."""
@@ -91,9 +96,12 @@ class Program:
             self._report(inputs.listener, jax.lax.stop_gradient(result), last=True)
         return result
 
-    def _solve(self, constants: Any, inputs: Inputs) -> tuple[Solve, Objective]:
+    def _bound(self, constants: Any, data: Any) -> dict[str, Any]:
+        return {k: Partial(p, constants[k], data) for k, p in self.traces.programs.items()}
+
+    def _solve(self, constants: Any, inputs: Inputs) -> Solve:
         traces, packing = self.traces, self.packing
-        bound = {k: Partial(p, constants[k], inputs.data) for k, p in traces.programs.items()}
+        bound = self._bound(constants, inputs.data)
         method = choice.with_memory(bound["method"](), self.memory)
         method = methods.fitted(method, packing.size, packing.dtype)
         checks = [settings.all_valid(method), True if inputs.wanted is None else inputs.wanted]
@@ -115,6 +123,7 @@ class Program:
             checks += [limited.is_valid(), outer.ctol >= 0]
         valid = functools.reduce(jnp.logical_and, checks, space.is_valid())
         report = None if inputs.listener is None else Partial(self._tell, inputs.listener)
+        has = self.options.hosted or Hosted("fun" in bound, traces.twice_differentiable)
         problem = Problem(
             method=method,
             space=space,
@@ -123,11 +132,10 @@ class Program:
             valid=valid,
             preconditioner=bound.get("preconditioner"),
             max_change=max_change,
-            has_values="fun" in bound,
-            has_products=traces.twice_differentiable,
+            has_values=has.has_values,
+            has_products=has.has_products,
         )
-        objective = Objective(bound.get("fun"), bound["both"], bound.get("constraints"))
-        return Solve(problem, finish_for, outer, report, self.options.history), objective
+        return Solve(problem, finish_for, outer, report, self.options.history)
 
     def _criteria(self, method: Method, inputs: Inputs) -> Criteria:
         real = lambda v: None if v is None else jnp.asarray(v).astype(self.packing.dtype)

@@ -123,10 +123,10 @@ def test_a_saved_state_that_does_not_fit_is_refused():
     solver = solver_for("cg")
     saved = solver.save(solver.run(solver.init(X0), steps=3))
     for wrong, words in [
-        (saved | {"version": 2}, "Upgrade"),
+        (saved | {"version": 3}, "Upgrade"),
         (saved | {"x": X0}, "f was"),
         (saved | {"x": {"w": X0}}, "does not fit this objective"),
-        (saved | {"direction": np.zeros(5)}, "'direction' of shape"),
+        (saved | {"jac": np.zeros(5)}, "'jac' of shape"),
         ({"x": X0}, "not what Solver.save returns"),
     ]:
         with pytest.raises(ValueError, match=words):
@@ -135,6 +135,22 @@ def test_a_saved_state_that_does_not_fit_is_refused():
         solver_for("dense").load(saved)
     with pytest.raises(ValueError, match="another method"):
         solver_for("dense").step(solver.init(X0))
+
+
+def test_a_method_of_the_same_types_refuses_a_state_too():
+    saved = (solver := solver_for("dense")).save(solver.init(X0))
+    with pytest.raises(ValueError, match=r"another method.*Dense\(True\)"):
+        solver_for("dense", method="bfgs").load(saved)
+
+
+@each_method
+def test_the_entries_with_a_meaning_are_enough_to_go_on(name):
+    solver, whole = solver_for(name), minimized(name)
+    saved = solver.save(solver.run(solver.init(X0), steps=int(whole.nit) - 3))
+    meaningful = {key: value for key, value in saved.items() if not key.startswith("resume_")}
+    end = solver.result(solver.run(solver.load(meaningful)))
+    assert end.success and end.nit < 1.5 * whole.nit
+    np.testing.assert_allclose(end.x, whole.x, atol=1e-7)
 
 
 def test_misuse_is_named():

@@ -51,11 +51,12 @@ def test_the_platform_of_the_lowering_chooses_the_code():
     assert cpu.count("optimization_barrier") > 5 > cuda.count("optimization_barrier")
 
 
-def test_the_dense_test_calls_no_library_under_vmap_on_a_gpu():
-    assert "custom_call" not in lowered(rosenbrock, np.ones((3, 40)), "cuda", jax.vmap)
+def test_the_only_library_call_on_a_gpu_is_one_eigh_for_all_lanes():
+    module = lowered(rosenbrock, np.ones((3, 40)), "cuda", jax.vmap)
+    [call] = re.findall(r"custom_call.*", module)
+    assert "syev" in call and "tensor<3x40x40xf64>" in call
 
 
-@pytest.mark.parametrize("platform", ["cpu", "cuda"])
 def test_no_product_is_rounded_on_a_gpu_or_takes_the_slow_form_on_a_cpu(platform):
     a = np.ones((70, 200), "f")
     inner = jax.jit(lambda x: lax.cond(x[0] > 0, lambda: a @ x, lambda: a @ x**2))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import lennard_jones
+from cases import lennard_jones, rosenbrock
 
 import jaxcg
 from jaxcg import Status, methods
@@ -110,6 +110,7 @@ def test_a_relu_network_suspects_a_kink():
 
 def test_softmax_regression_on_unscaled_digits():
     from sklearn.datasets import load_digits
+    from sklearn.linear_model import LogisticRegression
 
     def loss(p, images, one_hot):
         logits = jax.nn.log_softmax(images @ p["w"] + p["b"])
@@ -118,16 +119,14 @@ def test_softmax_regression_on_unscaled_digits():
     images, labels = load_digits(return_X_y=True)
     args = images, np.eye(10)[labels]
     result = jaxcg.minimize(loss, {"w": np.zeros((64, 10)), "b": np.zeros(10)}, args)
-    from sklearn.linear_model import LogisticRegression
-
     theirs = LogisticRegression(solver="newton-cholesky", tol=1e-9).fit(images, labels)
-    least = loss({"w": theirs.coef_.T, "b": theirs.intercept_}, *args)
-    assert result.success and result.fun == pytest.approx(least, rel=1e-4), result
+    least = float(loss({"w": theirs.coef_.T, "b": theirs.intercept_}, *args))
+    assert result.success and float(result.fun) == pytest.approx(least, rel=1e-4), result
 
 
 def test_the_first_twenty_iterations_are_those_with_a_gtol():
     units = np.geomspace(1e-1, 1e1, 6)
-    fun = lambda x: jnp.sum(100 * jnp.diff(x * units) ** 4 + jnp.cosh(x * units - np.arange(6)))
+    fun = lambda x: rosenbrock(x * units)
     ours, theirs = (jaxcg.minimize(fun, np.zeros(6), gtol=gtol, maxiter=20) for gtol in (None, 0.0))
     assert (ours.nit, ours.nfev, ours.nhev) == (20, theirs.nfev, 0)
     np.testing.assert_allclose(ours.x, theirs.x, rtol=1e-3)

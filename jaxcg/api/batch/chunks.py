@@ -53,7 +53,7 @@ class Chunks:
     def begin(self, common: Any, own: list[Any], place: Any) -> tuple[Callable[..., Any], Carry]:
         """The function for a slice, and a chunk's first carry. `place` is the inputs' devices."""
         key, kept = (len(own[0]), place), self._kept
-        if kept is not None and kept[0] == key:
+        if kept and kept[0] == key and not any(v.is_deleted() for v in jax.tree.leaves(kept[1])):
             return self._copying, kept[1]
         blank = self._new_blank(common, own)
         if _bytes_of(jax.tree.leaves(blank)) > _KEPT_BYTES:
