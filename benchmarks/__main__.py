@@ -13,16 +13,27 @@ import jax
 import jaxcg
 
 USUAL = (
-    *("speed", "first", "edits", "networks", "large", "precision", "batches", "fronts", "bounds"),
+    *(
+        "speed",
+        "first",
+        "finish",
+        "edits",
+        "networks",
+        "large",
+        "precision",
+        "batches",
+        "fronts",
+        "bounds",
+    ),
     *("warm", "constraints", "l1", "cutest"),
 )
-PARTS = (*USUAL, "kernels", "gpu")
+PARTS = (*USUAL, "one_kernel", "kernels", "gpu")
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", help=f"any of {', '.join(PARTS)}; the default is all but the last two"
+        "parts", nargs="*", help=f"any of {', '.join(PARTS)}; the default is all but the last three"
     )
     named = list(itertools.takewhile(lambda word: not word.startswith("-"), sys.argv[1:]))
     options = sys.argv[2:] if len(named) == 1 else []

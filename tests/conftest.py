@@ -7,7 +7,7 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(50_000)  # tracing makes many objects, and few of them are garbage
 
 # These start other processes or compile many programs. Run them with `-m slow`.
-SLOW_FILES = ("devices", "docs", "interrupts", "notebooks", "random_objectives", "fronts", "bounds")
+SLOW_FILES = ("devices", "docs", "interrupts", "notebooks", "random_objectives", "fronts")
 
 
 @pytest.hookimpl(tryfirst=True)

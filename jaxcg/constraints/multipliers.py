@@ -81,18 +81,23 @@ class RoundState(NamedTuple):
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), zeros.dtype)
         stage, progress = first_of(otherwise=Stage.OPENING), Progress(count, zero, zero)
         scales = Scales(x, zeros, zeros, zeros, zeros)
-        counts, survey = [count] * 4, Differences.blank(zeros)
         return cls(
-            *[zeros] * 4,
-            x,
-            scales,
-            stage,
-            *counts,
-            zero,
-            progress,
-            count,
-            survey,
-            jnp.asarray(False),
+            multipliers=zeros,
+            root_penalty=zeros,
+            residual=zeros,
+            step=zeros,
+            anchor=x,
+            scales=scales,
+            stage=stage,
+            rounds=count,
+            idle_rounds=count,
+            retries=count,
+            relaxations=count,
+            first_force=zero,
+            progress=progress,
+            ending=count,
+            survey=Differences.blank(zeros),
+            unmet=jnp.asarray(False),
         )
 
     def opened(self, x: Vector, parts: Parts, force: Array) -> "RoundState":

@@ -16,6 +16,7 @@ from jaxcg.constraints.lagrangian import Limits, Parts, Penalty
 from jaxcg.constraints.multipliers import Progress, RoundState, Scales, Stage
 from jaxcg.constraints.subproblem import EARLY, Goal, Subproblem, is_on_target
 from jaxcg.constraints.survey import Differences, Survey, lengths
+from jaxcg.finish.stall import is_far
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import among, first_of
 from jaxcg.linalg.vectors import Vector
@@ -109,7 +110,7 @@ class Rounds:
 
         # Too weak a penalty lets f fall away from the constraints, and too stiff a one hides f.
         record = jnp.maximum(old.record, _FAR * scales.slopes)
-        gone = paused & ~met & solve.finish.is_far(state, parts.f)
+        gone = paused & ~met & is_far(state, parts.f)
         gone = (gone & usual) | (ended == Status.UNBOUNDED.value)
         astray = gone & ~jnp.all(parts.violation <= _LOOSEST * scales.slopes)
         astray = may_retry & (astray | (usual & paused & jnp.any(parts.violation > record)))

@@ -17,8 +17,8 @@ from jaxcg.drivers import compiled
 from jaxcg.drivers.objective import Objective
 from jaxcg.finish.site import Site
 from jaxcg.linalg import vectors
+from jaxcg.linalg.precision import full_precision
 from jaxcg.linalg.vectors import Vector
-from jaxcg.solver.objective import full_precision
 from jaxcg.solver.result import Status
 from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import SolverState
@@ -36,7 +36,9 @@ def _run_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     moving = Moving.of(state.point, primals[:2], tangents[:2])
     rule = _point_tangent if state.rounds is None else constrained.point_tangent
     with full_precision():
-        point_dot = rule(*primals[:2], state, moving, state.status == Status.CONVERGED.value)
+        point_dot = rule(
+            primals[0], primals[1], state, moving, state.status == Status.CONVERGED.value
+        )
     return state, jax.tree.map(zero, state)._replace(point=point_dot)
 
 

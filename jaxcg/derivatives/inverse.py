@@ -159,8 +159,8 @@ class _MatrixFree(Inverse):
             flat = jnp.abs(p_hp) <= self._floor * p_p
             cg = cg.step(p, hp, r_p, jnp.where(flat, 0, over_or(0, r_p, p_hp)))
             behind = lambda r, u, s: (jnp.abs(s * r) > fine**0.8 * jnp.abs(u / s)).astype(r.dtype)
-            terms = lambda r, u, s: ((s * r) ** 2, behind(r, u, s))
-            r_r, unsettled = vectors.totals(terms, cg.r, cg.u, scale)
+            sums = lambda r, u, s: ((s * r) ** 2, behind(r, u, s))
+            r_r, unsettled = vectors.totals(sums, cg.r, cg.u, scale)
             done = flat | (r_r <= finest**2 * b_b)
             done |= (r_r <= fine**2 * b_b) & (unsettled == 0)
             # On a singular H the residual falls to b's rounding error, and then grows.

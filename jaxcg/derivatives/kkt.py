@@ -69,7 +69,7 @@ def redundant(rows: Jacobian, lengths: Vector, eps: float) -> Array:
 
 
 def solve(inverse: Inverse, rows: Jacobian, b: Vector, e: Array) -> tuple[Vector, Array]:
-    """u and v, or NaN. `inverse` is of the augmented Hessian A = H + JᵀJ, which is positive definite.
+    """u and v, or NaN. `inverse` is that of A = H + JᵀJ, which is positive definite.
 
     Then u = A⁻¹(b + Jᵀe − Jᵀv). CG finds v in a few steps, since JA⁻¹Jᵀ is near the identity.
     Its step 0 solves for v = 0, so that A⁻¹ stands in the program once.

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxcg.linalg.precision import full_precision
 from jaxcg.linalg.vectors import Vector
-from jaxcg.solver.objective import full_precision
 from jaxcg.solver.state import Kind, Request
 from jaxcg.spaces.space import Point
 

@@ -13,10 +13,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.finish.measurement import NOISE_MARGIN
+from jaxcg.finish.measurement import NOISE_MARGIN, Levels
 from jaxcg.finish.site import Sample, Site
 from jaxcg.linalg import vectors, xla
+from jaxcg.linalg.scalars import over_or
 from jaxcg.linalg.vectors import Vector
+from jaxcg.solver.state import SolverState
 
 _SHRINK = 0.25  # a dip beside an inflection is wider than this
 _PARABOLA = 0.1  # of the rise: the misfit that terms of higher order may cause
@@ -37,6 +39,34 @@ class Look(NamedTuple):
     def along(cls, direction: Vector, size: Array, step: Array) -> "Look":
         no = jnp.asarray(False)
         return cls(direction, size, step, no, jnp.int32(-1), no, no, jnp.zeros_like(size))
+
+    @classmethod
+    def start(
+        cls,
+        site: Site,
+        state: SolverState,
+        levels: Levels,
+        scale: Vector,
+        across: Vector,
+        negative: Array,
+    ) -> "Look":
+        """Along `across`, and along the Newton step, which shows what has slowed the descent."""
+        newton, most_change = state.descent.direction, site.problem.max_change
+        size = jnp.maximum(vectors.largest(site.extent)[0], state.finish.start_size)
+        size = jnp.where(size > 0, size, 1) / 2
+        d_d = vectors.total(lambda d, s: (d / s) ** 2, newton.d, scale)
+        curvature = jnp.maximum(jnp.abs(newton.slope), levels.least_curvature * d_d)
+        root, per_d = jnp.sqrt(levels.look), over_or(0, 1.0, jnp.sqrt(curvature))
+        most = jnp.where(negative, jnp.inf, size)
+        w = vectors.each(
+            lambda a, d: jnp.clip(root * (a + per_d * d), -most, most), across, newton.d
+        )
+        step = jnp.ones_like(size)
+        if most_change is not None:
+            step = jnp.minimum(
+                step, over_or(1, 0.5, *vectors.largest(vectors.divide(w, most_change)))
+            )
+        return cls.along(w, size, step)
 
     def probe(self, site: Site, curved: Vector, taken: Array) -> Vector:
         """The next step to try."""

@@ -14,6 +14,13 @@ NOISE_MARGIN = 4  # a few samples seldom show the largest error that noise can m
 # With more than the other parts of a look together, a negative curvature decides its sign.
 NEGATIVE_WEIGHT = 4
 _LOOK = 1e4  # noise levels: a cubic term that stalled the descent then outweighs the quadratic
+NOISY = 256  # roundings of f: no plain sum loses so much
+ENOUGH = 1e-12  # in float64, digits of x beyond the twelfth are not worth their evaluations
+
+
+def underflow(dtype: Any) -> float:
+    """The amount of f whose rounding error is the least normal number."""
+    return float(jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
 
 
 class Stage(enum.IntEnum):
@@ -44,7 +51,7 @@ class Levels(NamedTuple):
         return jnp.minimum(over_or(1, 4 * self.look, self.size), 1)
 
     def faked(self, eps: float) -> Array:
-        """The curvature that a curved valley or symmetry can show, just because x is off its floor."""
+        """The curvature that a bent valley or symmetry shows just because x is off its floor."""
         off = jnp.sqrt(over_or(0, self.steepest, self.size)) + JITTER * eps
         return jnp.minimum(NOISE_MARGIN * off, eps**0.5)
 

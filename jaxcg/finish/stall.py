@@ -41,6 +41,13 @@ class Records(NamedTuple):
         ), idle > patience
 
 
+def is_far(state: SolverState, f: Array) -> Array:
+    """Whether x or f has left for infinity."""
+    [size] = vectors.largest(state.point.x)
+    edge = jnp.maximum(float(jnp.finfo(size.dtype).max) ** 0.5, _FAR * state.finish.start_size)
+    return (size > edge) | (f < -float(jnp.finfo(f.dtype).max) / 16)
+
+
 class RestartState(NamedTuple):
     start_size: Array  # ‖x0‖∞
     records: Records
@@ -98,14 +105,8 @@ class GradientFinish:
         move = first_of((stalled, Move.RESTART), otherwise=state.descent.move)
         return state.with_descent(move=move)._replace(status=status, finish=own)
 
-    def is_far(self, state: SolverState, f: Array) -> Array:
-        """Whether x or f has left for infinity."""
-        [size] = vectors.largest(state.point.x)
-        edge = jnp.maximum(float(jnp.finfo(size.dtype).max) ** 0.5, _FAR * state.finish.start_size)
-        return (size > edge) | (f < -float(jnp.finfo(f.dtype).max) / 16)
-
     def closed(self, state: SolverState, status: Array) -> Array:
         """A failure at the edge of the range is unbounded."""
         doubtful = among(status, (Status.PRECISION_LIMIT, Status.SEARCH_FAILED))
-        gone = doubtful & (state.counts.nit > 0) & self.is_far(state, state.point.f)
+        gone = doubtful & (state.counts.nit > 0) & is_far(state, state.point.f)
         return first_of((gone, Status.UNBOUNDED), otherwise=status)

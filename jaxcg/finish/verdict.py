@@ -17,13 +17,14 @@ _KEPT = 1e-3  # of the predicted reduction; at a kink, steps achieve less
 
 
 class Evidence(NamedTuple):
-    """What a test measured. All but `step` are amounts of f."""
+    """What a test measured. The numbers but `step` are amounts of f."""
 
     decrement: Array
     noise: Array  # the noise level
-    underflow: Array  # a decrement below this is about to be lost
-    tolerance: Array  # ftol·|f|, or 0
+    underflow: float  # a decrement below this is about to be lost
+    tolerance: Array | float  # ftol·|f|, or 0
     step: Array  # the Newton step's size relative to x, where 1 is small enough to be the last
+    fall: Array  # of f, below its lowest at any test before
     steepest: Array  # the decrement of steepest descent in the scaled variables
     search_noise: Array  # the noise that searches have met, over longer steps than a test's
     levels_out: Array  # whether x has grown while the curvature and the decrement have vanished
@@ -34,7 +35,6 @@ class Evidence(NamedTuple):
 class Past(NamedTuple):
     """The best of the tests before."""
 
-    fall: Array  # of f since then
     decrement: Array
     step: Array
     idle_tests: Array  # in a row, that showed no progress
@@ -43,13 +43,13 @@ class Past(NamedTuple):
 class Verdict(NamedTuple):
     status: Array  # RUNNING to go on. CONVERGED still needs the look beside x.
     cause: Array
-    idle_tests: Array
+    past: Past  # with this test
 
 
 def verdict(now: Evidence, past: Past, to_rounding: bool = True) -> Verdict:
     """Without `to_rounding`, the user gave a `gtol`, and only the `tolerance` is a success."""
     converging = now.decrement < past.decrement / 4
-    lower = past.fall > now.noise + _KEPT * jnp.minimum(past.decrement, now.decrement)
+    lower = now.fall > now.noise + _KEPT * jnp.minimum(past.decrement, now.decrement)
     idle = jnp.where(lower | converging | (now.step < past.step / 2), 0, past.idle_tests + 1)
     given_up = idle >= _IDLE_TESTS
 
@@ -75,4 +75,5 @@ def verdict(now: Evidence, past: Past, to_rounding: bool = True) -> Verdict:
         (now.steepest > now.noise + now.search_noise, Cause.KINK),
         otherwise=Cause.VALLEY,
     )
-    return Verdict(status, cause, idle)
+    best = jnp.minimum(past.decrement, now.decrement), jnp.minimum(past.step, now.step)
+    return Verdict(status, cause, Past(*best, idle))

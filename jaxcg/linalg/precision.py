@@ -5,6 +5,7 @@ the dtype's own algorithm avoids that, but a TPU lacks it, so the platform of th
 `python -m benchmarks precision` measures what that earns.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +21,12 @@ _ALGORITHMS = {
 }
 _HIGHEST_IS_SLOW = jax.__version_info__ >= (0, 12, 2)
 _OTHER_WORLDS = ("shard_map", "pallas_call")  # their types mean nothing outside them
+
+
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """Trace matrix products unrounded, unless the user has chosen. A GPU would keep 10 bits."""
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return jax.default_matmul_precision(chosen or "highest")
 
 
 def full(product: Callable[..., Array], a: Array, b: Array) -> Array:

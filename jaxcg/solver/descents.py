@@ -193,7 +193,7 @@ class Descent:
     def _step_taken(
         self, old: DirectionState, move: AcceptedStep
     ) -> tuple[Vector, Vector, Any, bool]:
-        """The step's direction, y, the products with that direction, and whether it was straight."""
+        """The step's direction, y, their products, and whether the step was straight."""
         d, y, g0_d = self.space.transport(move.before, move.point, move.step, old.d)
         if g0_d is not None:
             d_y = vectors.dot(d, y)

@@ -98,8 +98,8 @@ _CAUSES = {
         "separable classes. Add a penalty or bounds, or try another start."
     ),
     Cause.FLAT: (
-        "f has no slope and no curvature in some variables that it depends on, so x cannot be shown "
-        "to be a minimum. Try another start, away from zeros and from where f is level."
+        "f has no slope and no curvature in some variables that it depends on, so x cannot be "
+        "shown to be a minimum. Try another start, away from zeros and from where f is level."
     ),
     Cause.CTOL: (
         "Rounding error or a kink in a constraint keeps the violation above ctol, which is in that "
@@ -186,10 +186,10 @@ class Result:
             raise TypeError("message is read on the host. Inside jit or vmap, use status.")
         narrow = any(jnp.finfo(g.dtype).bits < 64 for g in jax.tree.leaves(self.jac))
         if np.ndim(self.status) == 0:
-            return message(int(self.status), int(self._detail.cause), narrow)
+            return message(int(self.status), int(self._detail.cause), narrow=narrow)
         pairs = np.stack(np.broadcast_arrays(self.status, self._detail.cause), -1).reshape(-1, 2)
         kinds = zip(*np.unique(pairs, axis=0, return_counts=True), strict=True)
-        return "\n".join(f"{count} lanes: {message(*pair, narrow)}" for pair, count in kinds)
+        return "\n".join(f"{count} lanes: {message(*pair, narrow=narrow)}" for pair, count in kinds)
 
     @property
     def memory(self) -> int | str:
@@ -273,7 +273,7 @@ class Result:
         return rows
 
 
-def message(status: int, cause: int, narrow: bool = False) -> str:
+def message(status: int, cause: int, *, narrow: bool = False) -> str:
     """A `narrow` dtype has fewer than 64 bits."""
     if (status, cause) == (Status.CONVERGED, Cause.NOISE):
         return "Converged, although f shows noise far above its rounding error."

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from jaxcg.linalg.packing import Packing
-from jaxcg.solver.objective import full_precision
+from jaxcg.linalg.precision import full_precision
 from jaxcg.tracing import bindings, cache, gradients, refs
 from jaxcg.tracing.functions import Traces, Tracing
 from jaxcg.tracing.inputs import Inputs, StaticOptions

@@ -37,7 +37,7 @@ def _is_auto(method: Any) -> bool:
 
 
 def hosted_cost(packing: Packing) -> Cost:
-    """A call from Python is never cheap. This buys the dense matrix up to 1,000, and then 6 pairs."""
+    """A call from Python is never cheap. This buys the dense matrix up to n = 1,000."""
     return Cost(1e3 * packing.size, 0)
 
 

@@ -116,7 +116,7 @@ def _types(outputs: Any, values: list[Any]) -> Types:
 def _stand_in(call: Call, types: Types, traits: Hosted, bare: bool = False) -> Call:
     """A `bare` one only finds the first point."""
     given = call.flat.rebuild(call.flat.data)
-    limited = None
+    limited: Any = None
     if given.constraints is not None and not bare:
         pairs = zip(constraints.as_list(given.constraints), types.constraints, strict=True)
         limited = [dataclasses.replace(c, fun=_zeros(_LEAF, (like,))) for c, like in pairs]

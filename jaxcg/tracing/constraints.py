@@ -12,6 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
+from jaxcg.tracing import signatures
 from jaxcg.tracing.variables import as_entry, require_ordered
 
 
@@ -54,7 +55,19 @@ def as_list(constraints: Constraint | list[Constraint]) -> list[Constraint]:
 
 def values(constraints: Any, x: Any, args: tuple[Any, ...]) -> list[Array]:
     """What each constraint's function returns, checked against its limits."""
-    return [_value(c, c.fun(x, *args), index) for index, c in enumerate(as_list(constraints))]
+    return [_value(c, _called(c, x, args), index) for index, c in enumerate(as_list(constraints))]
+
+
+def _called(constraint: Constraint, x: Any, args: tuple[Any, ...]) -> Any:
+    """A function of JAX's own, such as `jnp.sum`, would take an argument for its axis."""
+    fun = constraint.fun
+    is_jaxs = getattr(fun, "__module__", None) in ("jax.numpy", "jax.numpy.linalg")
+    if args and (is_jaxs or (signatures.takes(fun, ()) and not signatures.takes(fun, args))):
+        raise TypeError(
+            f"A Constraint's fun is called as fun(x, *args), but {fun!r} takes no such args. "
+            "Write lambda x, *args: fun(x)."
+        )
+    return fun(x, *args)
 
 
 def limits(constraints: Any, layout: Layout, dtype: Any) -> tuple[Array, Array]:
@@ -98,7 +111,9 @@ def _checked(given: Any) -> Constraint:
 
 
 def refuse_keep_feasible(given: Any) -> None:
-    if np.any(getattr(given, "keep_feasible", False)):
+    """As in SciPy, it means nothing for an equality."""
+    keeps = getattr(given, "keep_feasible", False)
+    if np.any(keeps) and np.any(keeps & (np.asarray(given.lb) != np.asarray(given.ub))):
         raise ValueError(
             "keep_feasible cannot be honoured: the iterates reach the constraints only at the end. "
             "Leave it out, and use bounds for limits that must always hold."

@@ -13,13 +13,13 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxcg import methods
 from jaxcg.linalg import vectors
 from jaxcg.linalg.packing import Packing
+from jaxcg.linalg.precision import full_precision
 from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
 from jaxcg.rules.preconditioners import Cost
 from jaxcg.rules.products import Products
 from jaxcg.rules.settings import UserFunction
 from jaxcg.rules.steps.line import Trial
-from jaxcg.solver.objective import full_precision
 from jaxcg.tracing import cache, constraints, refs, signatures
 from jaxcg.tracing.traced import Traced
 from jaxcg.tracing.variables import Variables

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.drivers import slices
+from jaxcg.linalg.precision import full_precision
 from jaxcg.linalg.vectors import Vector
 from jaxcg.rules.preconditioners import Cost
-from jaxcg.solver.objective import full_precision
 from jaxcg.tracing import cache, collectives, cost
 from jaxcg.tracing.functions import Traces
 

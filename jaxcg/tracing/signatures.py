@@ -9,14 +9,14 @@ from jax import Array
 
 def require_arguments(fun: Any, args: tuple[Any, ...]) -> None:
     """Raise if a list was meant as several arguments."""
-    if len(args) == 1 and type(args[0]) is list and _takes(fun, args[0]) and not _takes(fun, args):
+    if len(args) == 1 and type(args[0]) is list and takes(fun, args[0]) and not takes(fun, args):
         raise TypeError(
             f"fun takes {len(args[0])} arguments after x, but a list in args is one argument. "
             "Pass a tuple: args=(a, b)."
         )
 
 
-def _takes(fun: Any, args: Any) -> bool:
+def takes(fun: Any, args: Any) -> bool:
     try:
         inspect.signature(fun).bind(None, *args)
     except (TypeError, ValueError):

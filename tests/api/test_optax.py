@@ -356,3 +356,23 @@ def test_a_missing_argument_shows_the_right_call():
             opt.update(x, opt.init(x), *arguments)
     with pytest.raises(ValueError, match="never sees f"):
         jaxcg.scale_by_cg(lambda p: p.f / p.f0)
+
+
+def test_a_mask_may_choose_no_leaf_and_a_partition_may_pass_on_the_value():
+    f = lambda p: jnp.sum((p["a"] - 1) ** 2 + (p["b"] - 2) ** 2)
+    params = {"a": jnp.zeros(2), "b": jnp.zeros(2)}
+    for inner in jaxcg.nonlinear_cg("cg"), jaxcg.scale_by_cg():
+        opt = optax.masked(inner, {"a": False, "b": False})
+        updates, _ = opt.update(params, opt.init(params), params)
+        jax.tree.map(np.testing.assert_array_equal, updates, params)
+    parts = {"a": jaxcg.nonlinear_cg("chen-chen"), "b": optax.set_to_zero()}
+    opt = optax.partition(parts, {"a": "a", "b": "b"})
+
+    def step(carry, _):
+        params, state = carry
+        value, grad = jax.value_and_grad(f)(params)
+        updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=f)
+        return (optax.apply_updates(params, updates), state), None
+
+    (params, _), _ = jax.lax.scan(step, (params, opt.init(params)), length=100)
+    np.testing.assert_allclose(jnp.stack([params["a"], params["b"]]), [[1, 1], [0, 0]], atol=1e-6)

@@ -253,3 +253,19 @@ def test_constraints_in_each_of_scipys_forms_give_slsqps_answer():
     apart = optimize.LinearConstraint([[1, 1, 0, 0], [1, 1, 0, 0]], [5, 0], [9, 4])
     result = solve(**problem, constraints=apart)
     assert result.status == jaxcg.Status.INFEASIBLE and np.isclose(result.constr_violation, 0.5)
+
+
+def test_scipys_other_forms_of_constraints_values_and_callbacks():
+    def constraints():
+        yield optimize.LinearConstraint([[1, 1]], 1, 1, keep_feasible=True)
+        yield dict(type="ineq", fun=lambda x: [0.2 - x[0], x[1]])
+
+    bowl, seen = lambda x: (x[0] - 2) ** 2 + x[1] ** 2, []
+    with pytest.warns(optimize.OptimizeWarning, match="keep_feasible"):
+        theirs = optimize.minimize(bowl, [0, 1], constraints=[*constraints()], method="SLSQP")
+    ours = solve(lambda x: (bowl(x),), [0, 1], constraints=constraints())
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-6)
+    np.testing.assert_allclose(ours.multipliers, [1.6, 5.2, 0], atol=1e-4)  # ∇f = Σ λ∇c
+    np.testing.assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-3)
+    stopped = solve(callback=lambda x, state: seen.append(state.fun) or state.nit == 3)
+    assert (stopped.status, stopped.nit, seen[-1]) == (99, 3, stopped.fun)

@@ -64,11 +64,11 @@ def solve(name, x0, constant=1.0, **options):
         ("saddle", [0, 0], 1.0, [0, 1], 1e-6),
         ("inflection", [1, 1], 0.0, [0.25, 0.25], 1e-5),
         ("inflection", [3, 2], 3.0, [0.25, 0.25], 1e-5),
-        ("fifth power", [3, 2], 0.0, [5 / 6, 0], 1e-5),
-        ("fifth power", [3, 2], 1.0, [5 / 6, 0], 1e-5),
+        ("fifth power", [3, 2], 0.0, [-5 / 6, 0], 1e-5),
+        ("fifth power", [3, 2], 1.0, [-5 / 6, 0], 1e-5),
         ("cube", [0, 0], 1.0, [2, 0], 1e-6),
         ("frozen", [3, 2], 1.0, [1, 2], 1e-6),
-        ("twisted", [0, 0], 1.0, [1, 1], 1e-5),
+        ("twisted", [0, 0], 1.0, [1, -1], 1e-5),
         ("faint", [5, -1], 1e-20, [1 / 3, 2], 1e-5),
         ("huge", [0, 0], 1e-25, [1e-25, 1e25], 1e-5),
     ],
@@ -77,7 +77,12 @@ def test_units_valleys_and_saddles(name, x0, constant, solution, tolerance):
     result = solve(name, x0, constant)
     assert result.success
     scale = np.where(solution, np.abs(solution), 1)
-    np.testing.assert_allclose(abs(result.x) / scale, np.abs(solution) / scale, atol=tolerance)
+    # Only these two have a pair of minima, at x and at −x.
+    signs = (1, -1) if name in ("saddle", "twisted") else (1,)
+    assert (
+        min(np.max(abs(sign * result.x - np.array(solution)) / scale) for sign in signs)
+        <= tolerance
+    )
 
 
 def test_amplitudes_of_1e_15_in_float64():
@@ -106,8 +111,8 @@ def test_nists_mgh10_from_its_far_start():
     fun = lambda b: jnp.sum((b[0] * jnp.exp(b[1] / (np.arange(50, 130, 5) + b[2])) - seen) ** 2)
     with jax.enable_x64(True):
         result = jaxcg.minimize(fun, [2, 400_000, 25_000])
-    certified = np.allclose(result.x, [5.6096364710e-3, 6181.3463463, 345.22363462], rtol=1e-6)
-    assert result.success == certified
+    assert result.success
+    np.testing.assert_allclose(result.x, [5.6096364710e-3, 6181.3463463, 345.22363462], rtol=1e-6)
 
 
 def test_a_long_chain_with_half_its_units_tiny():
@@ -119,15 +124,18 @@ def test_a_long_chain_with_half_its_units_tiny():
     np.testing.assert_allclose(result.x, units, rtol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "lanes", "dtype"),
-    [
-        ("curves", 64, np.float32),
-        ("curves", 64, np.float64),
-        ("regressions 20", 16, np.float32),
-        ("regressions 100", 8, np.float64),
-        ("chains 2000", 6, np.float32),
+    [("regressions 20", 8, np.float32)]
+    + [
+        pytest.param(*case, marks=pytest.mark.slow)
+        for case in [
+            ("curves", 64, np.float32),
+            ("curves", 64, np.float64),
+            ("regressions 20", 16, np.float32),
+            ("regressions 100", 8, np.float64),
+            ("chains 2000", 6, np.float32),
+        ]
     ],
 )
 def test_random_units_change_neither_the_answer_nor_much_the_cost(family, lanes, dtype):

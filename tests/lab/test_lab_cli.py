@@ -174,3 +174,11 @@ def test_an_error_is_one_line(run, line, cause):
     code, out, err = run(line)
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert err.startswith("jaxcg: error: ") and cause in err
+
+
+def test_one_empty_cell_keeps_the_other_seconds_and_its_row_is_named(run):
+    rows = ["a,fr,true,1,0.1", "a,prp,true,1,", "b,fr,true,1,0.3", "b,prp,true,1,0.2"]
+    Path("r.csv").write_text("\n".join(["problem,method,success,nit,seconds", *rows]))
+    _, out, err = run("profile r.csv --out plots")
+    assert "3.00e-01" in out and "2.00e-01" in out and "seconds: over the 1" in out
+    assert "prp solved a but has no seconds" in err

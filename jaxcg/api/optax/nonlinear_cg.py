@@ -12,7 +12,7 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from jaxcg.api import options
-from jaxcg.api.optax.parts import Tree, compiled
+from jaxcg.api.optax.parts import Tree, compiled, masked_out, unless_all_masked
 from jaxcg.api.optax_state import (
     VERSION,
     Direction,
@@ -23,11 +23,11 @@ from jaxcg.api.optax_state import (
 from jaxcg.drivers.compiled import opened, trial
 from jaxcg.drivers.objective import Objective
 from jaxcg.linalg import precision, varying, vectors, xla
+from jaxcg.linalg.precision import full_precision
 from jaxcg.linalg.scalars import first_of
 from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
 from jaxcg.rules.steps import line
-from jaxcg.solver.objective import full_precision
 from jaxcg.solver.result import Status
 from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import MOST, Move, Noise, Reference, SolverState
@@ -55,7 +55,7 @@ def nonlinear_cg(method: str | Method = "auto") -> optax.GradientTransformationE
     [3.0, 3.0]
     """
     method = options.single_method(method)
-    needs_f = method.step.needs.value or method.step.needs.hessian
+    needs = method.step.needs
 
     def init(params: Any) -> NonlinearCGState:
         tree = Tree(params)
@@ -85,6 +85,9 @@ def nonlinear_cg(method: str | Method = "auto") -> optax.GradientTransformationE
         value_fn: Any = None,
         **extra: Any,
     ) -> tuple[Any, NonlinearCGState]:
+        # Under a mask, `value_fn` takes more than these parameters, so a formula does without it.
+        alone = any(masked_out(updates)) and not (needs.search or needs.hessian)
+        value, needs_f = (None, False) if alone else (value, needs.value or needs.hessian)
         needed = dict(params=params, **(dict(value=value, value_fn=value_fn) if needs_f else {}))
         if missing := [name for name, given in needed.items() if given is None]:
             call = _CALL if needs_f else "opt.update(grad, state, params)"
@@ -94,7 +97,7 @@ def nonlinear_cg(method: str | Method = "auto") -> optax.GradientTransformationE
         extra = {} if value_fn is None else _keywords_for(value_fn, extra)
         return compiled(_update, method, updates, state, params, value, grad, value_fn, extra)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return unless_all_masked(optax.GradientTransformationExtraArgs(init, update))
 
 
 class _Searched(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jaxcg import methods
@@ -80,6 +81,26 @@ class Tree:
     def first_state(self, state: Any) -> Any:
         """Typed as the later ones, and with a buffer for each leaf, so that it may be donated."""
         return varying.cast(jax.tree.map(jnp.copy, state), varying.axes(self.x))
+
+
+def masked_out(tree: Any) -> list[bool]:
+    """For each leaf, whether `optax.masked` or `optax.partition` has kept it from us."""
+    is_masked = lambda node: isinstance(node, optax.MaskedNode)
+    return [*map(is_masked, jax.tree.leaves(tree, is_leaf=is_masked))]
+
+
+def unless_all_masked(inner: Any) -> optax.GradientTransformationExtraArgs:
+    """The transformation, which does nothing where a mask has chosen no leaf."""
+    nothing = lambda tree: any(flags := masked_out(tree)) and all(flags)
+
+    @functools.wraps(inner.update)
+    def update(updates: Any, state: Any, *args: Any, **kwargs: Any) -> Any:
+        return (
+            (updates, state) if nothing(updates) else inner.update(updates, state, *args, **kwargs)
+        )
+
+    init = lambda params: optax.EmptyState() if nothing(params) else inner.init(params)
+    return type(inner)(init, update)
 
 
 def _as_array(leaf: Any) -> Any:

@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from jaxcg.api import options
-from jaxcg.api.optax.parts import Tree, compiled
+from jaxcg.api.optax.parts import Tree, compiled, unless_all_masked
 from jaxcg.api.optax_state import VERSION, Direction, ScaleByCGState
 from jaxcg.linalg import varying, vectors
 from jaxcg.linalg.scalars import over_or
@@ -47,7 +47,7 @@ def scale_by_cg(direction: Any = "prp+", restart: Any = "uphill") -> optax.Gradi
             raise ValueError("This rule needs α, so call opt.update(grad, state, params).")
         return compiled(_scale, method, updates, state, params if "alpha" in reads else None)
 
-    return optax.GradientTransformation(init, update)
+    return unless_all_masked(optax.GradientTransformation(init, update))
 
 
 def _scale(method: Method, updates: Any, state: ScaleByCGState, params: Any) -> tuple[Any, Any]:

@@ -114,9 +114,10 @@ def scipy_method(
     with jax.enable_x64(True):
         limits = maxiter, maxfev, min(maxls, MOST - 1)
         problem = _problem(x0, method, None if bounds is None else box, tests, limits, hess_inv0)
-        rounds = limited and Rounds(
-            Limits(*map(jnp.asarray, (limited.lower, limited.upper)), _EPS), jnp.asarray(ctol)
-        )
+        rounds = None
+        if limited is not None:
+            lower, upper = jnp.asarray(limited.lower), jnp.asarray(limited.upper)
+            rounds = Rounds(Limits(lower, upper, _EPS), jnp.asarray(ctol))
         solve = Solve(problem, GradientFinish, rounds)
     differences = Differences(
         box[0], box[1], absolute=eps, relative=finite_diff_rel_step, gtol=gtol

@@ -114,7 +114,7 @@ class SunZhang(Formula):
         return self.along(along.guess, along.slope, along.curvature(self.q))
 
     def along(self, guess: Array, slope: Array, curvature: Array) -> Array:
-        """The step. Where Q is not positive along d, its size still gives one that goes downhill."""
+        """The step. Where Q is not positive along d, its size still gives one downhill."""
         step = over_or(guess, -slope, jnp.abs(curvature))
         return step if self.delta is None else self.delta * step
 

@@ -1,0 +1,86 @@
+"""When the descent hands over to the finish: once it is stuck, has settled, or is slow."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.finish.measurement import ENOUGH, NOISY, underflow
+from jaxcg.finish.state import Reason, Then
+from jaxcg.linalg import vectors, xla
+from jaxcg.linalg.scalars import first_of
+from jaxcg.rules.steps import line
+from jaxcg.solver.iteration import Outcome
+from jaxcg.solver.problem import Problem
+from jaxcg.solver.result import Status
+from jaxcg.solver.state import Move, SolverState, Turn
+
+_WINDOW = 10  # iterations; a descent is slow if its gradient does not fall so many times in one
+_CREEP = 0.7  # a stall will be tested, so a gradient that falls by less sets no record
+
+
+def notice(problem: Problem, state: SolverState, outcome: Outcome, may_settle: Any) -> SolverState:
+    """The state after an iteration, with its status and whose turn it is."""
+    own, step, learns = state.finish, outcome.step, problem.descent.learns_scale
+    records, idle = own.records.after(outcome, _CREEP)
+    mean_size, settled = _settled(problem, state, outcome)
+    stalled = outcome.stuck | (outcome.verdict == line.SEARCHING)
+    stalled |= (idle & problem.method.step.needs.value) | (settled & ~step.fresh & may_settle)
+
+    after_newton = outcome.move == Move.NEWTON.value
+    whole = ((step.step > 0.5) & (step.step < 2)) | (not learns)
+    tests = xla.once(jnp.where(after_newton, (own.then == Then.TEST.value) & whole, stalled))
+    closes = (step.k % _WINDOW == 0) & (step.step != 0) & (own.window_g > 0)
+    slow = closes & (records.g > own.window_g / _WINDOW) & learns
+    slow &= ~tests & ~after_newton & (state.descent.move == Move.SEARCH.value)
+    blocked = outcome.blocked | (after_newton & (own.reason == Reason.BLOCKED.value))
+    status = first_of(
+        (state.status != Status.RUNNING.value, state.status),
+        (after_newton & (own.then == Then.SUCCEED.value), Status.CONVERGED),
+        (tests, Status.RUNNING),
+        otherwise=problem.limit(state.counts),
+    )
+    own = own._replace(
+        records=records,
+        mean_size=mean_size,
+        window_g=jnp.where(slow, 0, jnp.where(closes, records.g, own.window_g)),
+        reason=first_of((slow, Reason.SLOW), (blocked, Reason.BLOCKED), otherwise=Reason.STALLED),
+    )
+    turn = first_of((tests | slow, Turn.FINISH), otherwise=Turn.DESCENT)
+    move = first_of((after_newton, Move.RESUME), otherwise=state.descent.move)
+    return state.with_descent(move=move)._replace(status=status, turn=turn, finish=own)
+
+
+def resolution(problem: Problem, state: SolverState) -> Array:
+    """The least reduction that f could show."""
+    f, noise = state.point.f, state.descent.noise.seen
+    rounding = problem.epsilon(f) * jnp.abs(f).astype(noise.dtype)
+    return rounding + noise / NOISY + underflow(noise.dtype)
+
+
+def _settled(problem: Problem, state: SolverState, outcome: Outcome) -> tuple[Array, Array]:
+    """The new `mean_size`, and whether the next step would change f or x by too little."""
+    own, descent, ftol = state.finish, state.descent, problem.criteria.ftol
+    predicted = jnp.abs(descent.direction.slope * descent.step)
+    tolerance = 0 if ftol is None else ftol * jnp.abs(state.point.f).astype(ftol.dtype)
+    if problem.criteria.gtol is not None:
+        return own.mean_size, predicted <= own.trigger * tolerance
+
+    def terms(size: Array, d: Array, eps: float) -> tuple[Array, Array]:
+        least = jnp.sqrt(own.trigger) * (max(eps, ENOUGH) * size + eps * own.mean_size)
+        return (jnp.abs(descent.step * d) > least).astype(d.dtype), size / problem.packing.size
+
+    extent, epsilons = problem.space.extent(state.point), problem.packing.epsilons
+    moving, mean = vectors.totals(terms, extent, descent.direction.d, epsilons)
+    tolerance = jnp.maximum(tolerance, resolution(problem, state) + _noise_shown(outcome))
+    settled = (predicted <= own.trigger * tolerance) | (moving == 0)
+    return jnp.maximum(own.mean_size, jnp.minimum(mean, 1)), settled
+
+
+def _noise_shown(outcome: Outcome) -> Array:
+    """A slight change in f that the slopes at the step's two ends cannot explain, or else 0."""
+    step, g0_d = outcome.step, outcome.slope
+    f0, f = (point.f.astype(g0_d.dtype) for point in (step.before, step.point))
+    misfit = jnp.abs(f - f0 - step.step * (g0_d + step.g_d) / 2)
+    unexplained = misfit > jnp.abs(step.step * (step.g_d - g0_d))
+    return jnp.where(unexplained & (misfit < jnp.finfo(f.dtype).eps ** 0.5 * abs(f)), misfit, 0)
