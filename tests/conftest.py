@@ -1,8 +1,13 @@
 import gc
+import os
 
 import jax
 import pytest
 
+# Nearly all of the tests' time is compilation.
+QUICK = "--xla_llvm_disable_expensive_passes=true --xla_backend_optimization_level=1"
+QUICK += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", QUICK)
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(50_000)  # tracing makes many objects, and few of them are garbage
 

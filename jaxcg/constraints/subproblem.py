@@ -76,6 +76,8 @@ class Subproblem(Solve):
         met = self.goal.is_met(parts)
         # Until then the residual needs more digits of x than f can show.
         new = self.finish.notice(new, outcome, may_settle=met)
+        # A round ends early, and so may never be slow for long enough to ask by itself.
+        new = self.finish.with_scales(new, outcome.move == Move.START.value)
         progress, tapered = self._tapered(old, new)
         tapered |= self.finish.tests(new)  # only the last round is worth the Hessian
         tapered |= own.is_way_off(parts)

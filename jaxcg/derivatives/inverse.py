@@ -108,19 +108,19 @@ class _Dense(Inverse):
         rough = solve(guarded(residual(None), check, same))
         better = vectors.add(rough, solve(residual(rough)))
         change = solve(residual(better))
-        u, _ = guarded((vectors.add(better, change), change), self._trusted, same)
-        return guarded(u, same, check)
+        pair = vectors.each(lambda u, change: jnp.stack([u + change, change]), better, change)
+        return guarded(tuple(both[0] for both in guarded(pair, self._trusted, same)), same, check)
 
-    def _trusted(self, pair: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+    def _trusted(self, pair: Vector) -> Vector:
         """NaN for each entry that the last correction changed by much, unless both are tiny."""
-        u, change = pair
+        u, change = zip(*pair, strict=True)
         [tiny] = vectors.largest(vectors.scaled(self.site.eps**0.5, vectors.divide(u, self.scale)))
         # One correction is one sample of the noise, which may have been small by chance.
         lost = lambda u, change, s: (
             (NOISE_MARGIN * abs(change) > ACCURACY * abs(u)) & (abs(change) > tiny * s)
         )
-        keep = lambda u, change, s: jnp.where(lost(u, change, s), jnp.nan, u)
-        return vectors.each(keep, u, change, self.scale), change
+        keep = lambda u, change, s: jnp.stack([jnp.where(lost(u, change, s), jnp.nan, u), change])
+        return vectors.each(keep, u, change, self.scale)
 
 
 class _MatrixFree(Inverse):

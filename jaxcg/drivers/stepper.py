@@ -1,5 +1,6 @@
 """A program that pauses: one slice as a pure function, and slice after slice from the host."""
 
+import functools
 import math
 import time
 from typing import Any
@@ -29,10 +30,7 @@ class Stepper:
         self.blank, self.warmed = jax.jit(self._packed_start), jax.jit(self._warmed)
         self.advance = jax.jit(self._advance)
         self._enter, self._leave = jax.jit(self._entered), jax.jit(self._left)
-        self._from_host = jax.jit(self._advance_from_host, static_argnums=0)
-        self._from_host_in_place = jax.jit(
-            self._advance_from_host, static_argnums=0, donate_argnums=3
-        )
+        self._from_host = functools.cache(self._jitted_for)
 
     def run(
         self,
@@ -47,14 +45,14 @@ class Stepper:
         placed = [v for v in leaves if isinstance(v, jax.Array) and v.committed]
         lockstep = not all(array.is_fully_addressable for array in placed)
         begun, in_place = state is not None, self.lay_out(constants, inputs).bytes > _KEPT_BYTES
-        function = self._from_host_in_place if in_place else self._from_host
         devices = placed[0].sharding.device_set if placed else {slices.default_device()}
         on_cpu = len(devices) == 1 and next(iter(devices)).platform == "cpu"
+        function = self._from_host(on_cpu, in_place)
 
         def advance(carry: Any, share: int) -> Any:
             state, _, left = carry
             control = (begun, steps, share) if left is None else (True, int(left), share)
-            return function(on_cpu, constants, inputs, state, np.array(control, np.int32))
+            return function(constants, inputs, state, np.array(control, np.int32))
 
         goes_on = lambda carry: bool(np.asarray(carry[2]) >= 0)
         share = slices.first_share(self._program.flops)
@@ -126,9 +124,14 @@ class Stepper:
     def _left(self, solve: Any, state: Any) -> tuple[Any, Result]:
         return self.bundle.pack(state), self._program.result(solve, solve.close(state))
 
-    def _advance_from_host(self, on_cpu: bool, *arguments: Any) -> tuple[Any, Result, Array]:
-        with xla.for_one_cpu(on_cpu):
-            return self._advance(*arguments)
+    def _jitted_for(self, on_cpu: bool, in_place: bool) -> Any:
+        def advance(*arguments: Any) -> tuple[Any, Result, Array]:
+            with xla.for_one_cpu(on_cpu):
+                return self._advance(*arguments)
+
+        # A large state has kernels whose speed matters more than their compilation.
+        options = xla.cpu_options() if on_cpu and not in_place else {}
+        return jax.jit(advance, donate_argnums=(2,) if in_place else (), compiler_options=options)
 
     def _advance(
         self, constants: Any, inputs: Any, packed: Any, control: Array

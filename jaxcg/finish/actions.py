@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.finish.evidence import evidence, total_fall
-from jaxcg.finish.measurement import NOISY, Measurement, Newton
+from jaxcg.finish.measurement import ENOUGH, NEAR_NOISE, NOISE_MARGIN, NOISY, Measurement, Newton
 from jaxcg.finish.site import Site
 from jaxcg.finish.state import Then
 from jaxcg.finish.verdict import verdict
 from jaxcg.linalg import vectors, xla
-from jaxcg.linalg.scalars import first_of, in_range
+from jaxcg.linalg.scalars import first_of, in_range, over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.iteration import redirected
 from jaxcg.solver.result import Cause, Status
@@ -32,7 +32,7 @@ def after_test(
     minimum, progress = status == Status.CONVERGED.value, past.idle_tests == 0
     noisy = m.f_noise > NOISY * site.eps * (site.root_f**2 + site.eps * m.levels.size)
     own = own._replace(
-        trigger=own.trigger * _BACK_OFF,
+        trigger=own.trigger * jnp.clip(over_or(0, now.tolerance, now.decrement), _BACK_OFF, 0.5),
         then=first_of(
             (minimum, Then.SUCCEED), (progress & iterates, Then.TEST), otherwise=Then.DESCEND
         ),
@@ -41,9 +41,17 @@ def after_test(
         cause=first_of((~minimum, cause), (noisy, Cause.NOISE), otherwise=Cause.UNKNOWN),
     )
     fall = jnp.where(progress & ~minimum, total_fall(site, state), 0)
+    # A last step that changes only the last bits is not worth its evaluation.
+    least = jnp.where(minimum, max(NOISE_MARGIN * site.eps, ENOUGH), 0).astype(fall.dtype)
+    matters = vectors.total(
+        lambda d, x: (abs(d) > least * x).astype(d.dtype), newton.step, site.extent
+    )
     d, slope = _direction(site, newton.step, scale, fall)
-    new = redirected(state, d, slope, jnp.where(now.decrement <= now.noise, now.noise, 0))
-    new = new.with_descent(move=first_of((slope < 0, Move.NEWTON), otherwise=Move.RESUME))
+    allowance = jnp.where(now.decrement <= NEAR_NOISE * m.levels.noise, m.levels.noise, 0)
+    new = redirected(state, d, slope, allowance)
+    new = new.with_descent(
+        move=first_of(((slope < 0) & (matters > 0), Move.NEWTON), otherwise=Move.RESUME)
+    )
     return new._replace(status=first_of((minimum, Status.RUNNING), otherwise=status), finish=own)
 
 

@@ -58,7 +58,7 @@ class Dense:
         return self._shaped(rings.take(m.work.spectrum.directions, m.taken))
 
     def record(
-        self, m: Measurement, v: Vector, hv: Vector, y: Vector, nfev: Array
+        self, m: Measurement, v: Vector, hv: Vector, jitter: Vector, y: Vector, nfev: Array
     ) -> tuple[Columns, Array]:
         """The work with one more product, and whether that was the stage's last."""
         spectrum = m.work.spectrum.measured(m.taken, vectors.ravel(hv))

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxcg.finish.measurement import (
     ENOUGH,
+    NEAR_NOISE,
     NOISE_MARGIN,
     Levels,
     Measurement,
@@ -27,7 +28,7 @@ def levels(site: Site, scale: Vector, curved: Vector, f_noise: Array) -> Levels:
 
     def terms(size: Array, s: Array, g: Array, curved: Array, eps: float) -> list[Array]:
         z = jnp.where(curved, jnp.minimum(size / s, float(info.max) ** 0.4), 0)
-        return [z * z, (max(NOISE_MARGIN * eps, ENOUGH) * z) ** 2, (s * g) ** 2]
+        return [z * z, (max(eps, ENOUGH) * z) ** 2, (s * g) ** 2]
 
     entries = site.extent, scale, site.gradient, curved, site.problem.packing.epsilons
     size, of_x, steepest = vectors.totals(terms, *entries)
@@ -40,7 +41,13 @@ def evidence(
 ) -> Evidence:
     own, ftol, (noise, size, steepest) = state.finish, site.problem.criteria.ftol, m.levels
     small = site.eps ** (1 / 3)  # after a step of this size, Newton's method leaves its square
+    f, fall = state.point.f.astype(noise.dtype), total_fall(site, state)
+    noise += NOISE_MARGIN * own.unseen
+    slight = NEAR_NOISE * (m.f_noise + own.unseen) + site.eps**2 * fall
     grown = vectors.largest(state.point.x)[0] > 2 * own.start_size
+    # Far out on a slope that never ends, g and H both underflow.
+    gone = is_far(state, state.point.f) | (grown & (newton.decrement > noise))
+    gone &= size + newton.decrement <= site.eps**2 * fall
     return Evidence(
         decrement=newton.decrement,
         noise=noise,
@@ -50,8 +57,8 @@ def evidence(
         fall=(own.lowest_f - site.problem.wide(state.point.f)).astype(noise.dtype),
         steepest=steepest,
         search_noise=state.descent.noise.seen,
-        levels_out=grown & (size + newton.decrement <= small * total_fall(site, state)),
-        runs_on=(newton.decrement > small**2 * size) | is_far(state, state.point.f),
+        running_off=(grown & (own.growth.f_before - f <= slight)) | gone,
+        spent=(abs(f) <= noise + underflow(noise.dtype)) | gone,
         blocked=own.reason == Reason.BLOCKED.value,
     )
 

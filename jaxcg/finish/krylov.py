@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg.finish.measurement import (
+    NEAR_NOISE,
     NEGATIVE_WEIGHT,
     NOISE_MARGIN,
     Levels,
@@ -57,11 +58,13 @@ def evened(scale: Vector, mean: Array, spread: Array) -> Vector:
 class Lanczos(NamedTuple):
     scale: Vector
     curved: Vector
-    cg: LinearCG  # its u is the Newton step, and then the sum of the saddle stage's directions
+    cg: LinearCG  # its u is the Newton step, and then the saddle stage's softest directions
     decrement: Array
     residual: Array  # ‖Sr‖²
-    target: Array  # for that
-    negative: Array  # whether the last direction's curvature was
+    first: Array  # that at the start
+    target: Array
+    learned: Array  # whether the descent's preconditioner is in use
+    softest: Array  # the least Rayleigh quotient so far
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +77,8 @@ class Krylov:
     def blank(like: Vector) -> Lanczos:
         cg, ones = LinearCG.start(vectors.filled(like, 0)), vectors.filled(like, 1)
         curved = vectors.each(lambda one: one > 0, ones)
-        return Lanczos(ones, curved, cg, cg.r_p, cg.r_p, cg.r_p, jnp.asarray(False))
+        zero, no = cg.r_p, jnp.asarray(False)
+        return Lanczos(ones, curved, cg, zero, zero, zero, zero, no, zero)
 
     def scales(self, work: Lanczos) -> tuple[Vector, Vector]:
         return work.scale, work.curved
@@ -95,10 +99,11 @@ class Krylov:
         )
         faint = jnp.maximum(site.eps * rounding, _DIGITS * site.root_f) ** 2
         target = jnp.where(newton, jnp.maximum(_REDUCTION**2 * first, faint), _REDUCTION)
-        cg = LinearCG.start(b)
+        cg, no = LinearCG.start(b), jnp.asarray(False)
+        learned = jnp.where(newton, self.has_learned, work.learned)
         return Lanczos(
-            scale, work.curved, cg, cg.r_p, first, target, jnp.asarray(False)
-        ), jnp.asarray(False)
+            scale, work.curved, cg, cg.r_p, first, first, target, learned, first + jnp.inf
+        ), no
 
     def direction(self, m: Measurement) -> Vector:
         scale, cg = m.work.scale, m.work.cg
@@ -106,12 +111,12 @@ class Krylov:
         if self.learned is not None:
             share = _SCALES_SHARE * (self.site.problem.preconditioner is None)
             both = vectors.each(lambda p, z: p + share * z, self.learned(cg.r), z)
-            z = xla.select(self.has_learned, both, z)
+            z = xla.select(m.work.learned, both, z)
         chance = vectors.multiply(scale, vectors.scatter(scale, m.taken))
         return xla.select(m.stage == Stage.SCALE.value, chance, cg.direction(z))
 
     def record(
-        self, m: Measurement, v: Vector, hv: Vector, y: Vector, nfev: Array
+        self, m: Measurement, v: Vector, hv: Vector, jitter: Vector, y: Vector, nfev: Array
     ) -> tuple[Lanczos, Array]:
         work, scaling = m.work, m.stage == Stage.SCALE.value
 
@@ -120,7 +125,7 @@ class Krylov:
             return new, vectors.each(lambda hv: hv != 0, hv)
 
         scale, curved = xla.when(scaling, scale, (work.scale, work.curved))
-        new, done = self._stepped(m, v, hv, y, nfev)
+        new, done = self._stepped(m, v, hv, jitter, y, nfev)
         return new._replace(scale=scale, curved=curved), jnp.where(
             scaling, m.taken + 1 >= SCALE_PRODUCTS, done
         )
@@ -129,20 +134,19 @@ class Krylov:
         return m.work, jnp.asarray(False)
 
     def newton(self, work: Lanczos, levels: Levels) -> Newton:
-        """What the residual holds is reckoned at the mean curvature of the step so far."""
-        u_u = vectors.total(lambda u, s: (u / s) ** 2, work.cg.u, work.scale)
-        rest = work.residual * jnp.maximum(over_or(1, u_u, work.decrement), 1)
+        """What the residual holds is reckoned at the mean curvature of what was solved."""
+        rest = work.residual * jnp.maximum(over_or(1, work.decrement, work.first), 1)
         return Newton(work.cg.u, work.decrement + rest, work.residual)
 
     def across(self, work: Lanczos, levels: Levels) -> tuple[Vector, Any]:
-        return work.cg.u, work.negative
+        return work.cg.u, work.softest < -(self.site.eps**0.5)
 
     def _stepped(
-        self, m: Measurement, p: Vector, hp: Vector, y: Vector, nfev: Array
+        self, m: Measurement, p: Vector, hp: Vector, jitter: Vector, y: Vector, nfev: Array
     ) -> tuple[Lanczos, Array]:
         site, work, newton = self.site, m.work, m.stage == Stage.NEWTON.value
-        terms = lambda p, hp, r, y, s: (p * hp, (p / s) ** 2, r * p, y * p)
-        p_hp, p_p, r_p, y_p = vectors.totals(terms, p, hp, work.cg.r, y, work.scale)
+        terms = lambda p, hp, r, d, y, s: (p * hp, (p / s) ** 2, r * p, y * p - d * hp)
+        p_hp, p_p, r_p, error = vectors.totals(terms, p, hp, work.cg.r, jitter, y, work.scale)
         value, length = over_or(1, p_hp, p_p), jnp.sqrt(p_p)  # a Rayleigh quotient of SHS
         radius = m.levels.radius(site.root_f)
         bounded = jnp.where(value > site.eps, 0, over_or(0, jnp.abs(r_p) * length, radius))
@@ -150,7 +154,7 @@ class Krylov:
         # Where the curvature may not hold, the slope may hold as far as the trust radius.
         furthest = over_or(0, jnp.abs(r_p) * radius, length)
         # Along a symmetry, the noise in g would predict much and lead far.
-        noise = NOISE_MARGIN * (jnp.abs(y_p) + site.eps * site.root_f * length)
+        noise = NOISE_MARGIN * (jnp.abs(error) + site.eps * site.root_f * length)
         unreal = newton & (value < site.eps**0.5) & (jnp.abs(r_p) <= noise)
         reduction = jnp.maximum(
             alpha * r_p, jnp.where(unreal | (value > m.levels.faked(site.eps)), 0, furthest)
@@ -161,16 +165,28 @@ class Krylov:
         alpha, reduction = (jnp.where(unreal & stops, 0, v) for v in (alpha, reduction))
 
         negative = value < -(site.eps**0.5)
-        shares = _SADDLE_PRODUCTS * jnp.maximum(abs(value), m.levels.least_curvature)
+        shares = jnp.maximum(abs(value), m.levels.least_curvature)
         shares = jnp.where(negative, -value / NEGATIVE_WEIGHT**2, shares)
-        weight = jnp.where(newton, alpha, over_or(0, 1.0, length * jnp.sqrt(shares)))
+        softer = ~newton & (value < work.softest)
+        weight = jnp.where(
+            softer, over_or(0, 1.0, length * jnp.sqrt(shares)), jnp.where(newton, alpha, 0)
+        )
         alpha, weight = xla.once((jnp.where(m.stage == Stage.SCALE.value, 0, alpha), weight))
-        u = vectors.add(work.cg.u, vectors.scaled(weight, p))
+        u = vectors.each(lambda u, p: jnp.where(softer, u / 2, u) + weight * p, work.cg.u, p)
         cg = work.cg.step(p, hp, r_p, alpha)._replace(u=u)
         residual = vectors.total(lambda s, r: (s * r) ** 2, work.scale, cg.r)
         decrement = work.decrement + reduction
 
-        certifies = jnp.where(decrement <= m.levels.noise, nfev // 2, 0)
+        certifies = jnp.where(decrement <= NEAR_NOISE * m.levels.noise, nfev // 2, 0)
         most = jnp.where(newton, _NEWTON_PRODUCTS + certifies, _SADDLE_PRODUCTS)
-        done = (m.taken + 1 >= most) | ~(residual > work.target) | negative | stops
-        return work._replace(cg=cg, decrement=decrement, residual=residual, negative=negative), done
+        # A learned preconditioner may magnify a soft direction's noise, so the scales get a turn.
+        switches = newton & work.learned & (stops | (2 * m.taken >= most))
+        switches &= site.problem.preconditioner is None
+        done = (m.taken + 1 >= most) | ~(residual > work.target) | negative | (stops & ~switches)
+        return work._replace(
+            cg=cg._replace(r_p=jnp.where(switches, 0, r_p)),
+            decrement=decrement,
+            residual=residual,
+            learned=work.learned & ~switches,
+            softest=jnp.minimum(work.softest, value),
+        ), done

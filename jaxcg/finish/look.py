@@ -13,16 +13,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.finish.measurement import NOISE_MARGIN, Levels
+from jaxcg.finish.measurement import LOOK, NOISE_MARGIN, Levels
 from jaxcg.finish.site import Sample, Site
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.state import SolverState
 
-_SHRINK = 0.25  # a dip beside an inflection is wider than this
+_SHRINK = 1 / 3  # a dip beside an inflection is wider than this
 _PARABOLA = 0.1  # of the rise: the misfit that terms of higher order may cause
-_PAIRS = 16  # of probes, for each part: they come back by nine decades, or miss a sign once in 2¹⁶
+_PAIRS = 16  # of probes, for each part: they come back by seven decades, or miss a sign once in 2¹⁶
 
 
 class Look(NamedTuple):
@@ -55,13 +55,15 @@ class Look(NamedTuple):
         size = jnp.maximum(vectors.largest(site.extent)[0], state.finish.start_size)
         size = jnp.where(size > 0, size, 1) / 2
         d_d = vectors.total(lambda d, s: (d / s) ** 2, newton.d, scale)
-        curvature = jnp.maximum(jnp.abs(newton.slope), levels.least_curvature * d_d)
-        root, per_d = jnp.sqrt(levels.look), over_or(0, 1.0, jnp.sqrt(curvature))
+        # A step that is far below the noise level may be noise itself, and must not hide the rest.
+        decrement = jnp.maximum(jnp.abs(newton.slope), levels.noise / LOOK)
+        curvature = jnp.maximum(decrement / LOOK, levels.least_curvature * d_d)
+        root, per_d = jnp.sqrt(LOOK * levels.noise), over_or(0, 1.0, jnp.sqrt(curvature))
         most = jnp.where(negative, jnp.inf, size)
         w = vectors.each(
             lambda a, d: jnp.clip(root * (a + per_d * d), -most, most), across, newton.d
         )
-        step = jnp.ones_like(size)
+        step = jnp.full_like(size, 1 / _SHRINK)
         if most_change is not None:
             step = jnp.minimum(
                 step, over_or(1, 0.5, *vectors.largest(vectors.divide(w, most_change)))

@@ -17,7 +17,7 @@ from jaxcg.finish.look import Look
 from jaxcg.finish.measurement import Levels, Measurement, Stage
 from jaxcg.finish.site import Site
 from jaxcg.finish.stall import GradientFinish, Records
-from jaxcg.finish.state import FinishState, Reason, Then
+from jaxcg.finish.state import FinishState, Growth, Reason, Then
 from jaxcg.finish.verdict import Past
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import first_of, over_or
@@ -44,13 +44,14 @@ class HessianFinish(GradientFinish):
         return FinishState(
             start_size=vectors.largest(x)[0],
             records=Records.blank(f, zero.dtype),
-            mean_size=zero,
+            growth=Growth(zero, zero + jnp.inf, zero + jnp.inf),
             window_g=zero + jnp.inf,
             # The more a test costs, the more it pays to be sure of passing it.
             trigger=zero + 1 / min(self.problem.packing.size, dense.MOST_VARIABLES),
             reason=count,
             then=count,
             lowest_f=jnp.full_like(self.problem.wide(f), jnp.inf),
+            unseen=zero,
             past=Past(zero + jnp.inf, zero + jnp.inf, count),
             cause=count,
             measurement=Measurement(count, count, ready, zero, zeros, levels, work, look),
@@ -71,6 +72,13 @@ class HessianFinish(GradientFinish):
 
     def notice(self, state: SolverState, outcome: Outcome, may_settle: Any = True) -> SolverState:
         return trigger.notice(self.problem, state, outcome, may_settle)
+
+    def with_scales(self, state: SolverState, wanted: Array) -> SolverState:
+        wanted &= (state.turn == Turn.DESCENT.value) & self.problem.descent.learns_scale
+        own = state.finish._replace(reason=first_of(otherwise=Reason.SLOW))
+        return xla.select(
+            wanted, state._replace(turn=first_of(otherwise=Turn.FINISH), finish=own), state
+        )
 
     def tests(self, state: SolverState) -> Array:
         return (state.turn == Turn.FINISH.value) & (state.finish.reason != Reason.SLOW.value)
@@ -101,11 +109,12 @@ class HessianFinish(GradientFinish):
         def measure() -> tuple[Any, ...]:
             if h is not None:  # the step is too long to be a sample of the noise
                 hv = site.tangent(vectors.scaled(over_or(0, 1.0, h), sample.y))
-                return *way.record(m, v, hv, m.g_noise, state.counts.nfev), m.f_noise, m.g_noise
+                none = vectors.filled(v, 0)
+                return *way.record(m, v, hv, none, none, state.counts.nfev), m.f_noise, m.g_noise
             hv, y = site.product(request, reply[1]), site.tangent(sample.y)
             f_noise = jnp.maximum(m.f_noise, jnp.where(sample.misfit < jnp.inf, sample.misfit, 0))
             g_noise = vectors.each(lambda old, y: jnp.maximum(old, abs(y)), m.g_noise, y)
-            return *way.record(m, v, hv, y, state.counts.nfev), f_noise, g_noise
+            return *way.record(m, v, hv, sample.d, y, state.counts.nfev), f_noise, g_noise
 
         looks, (_, curved) = m.stage == Stage.LOOK.value, way.scales(m.work)
         unchanged = m.work, m.ready, m.f_noise, m.g_noise
@@ -193,4 +202,5 @@ class HessianFinish(GradientFinish):
         descent, own = self.problem.descent, state.descent.direction
         learned = functools.partial(descent.precondition, state.point.x, own.scale, own.memory)
         has_learned = (state.counts.nit > 0) | (descent.preconditioner is not None)
+        has_learned &= not descent.is_plain
         return krylov.Krylov(site, None if descent.is_plain else learned, has_learned)

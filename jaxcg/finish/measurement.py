@@ -11,9 +11,11 @@ from jaxcg.linalg.scalars import over_or
 from jaxcg.linalg.vectors import Vector
 
 NOISE_MARGIN = 4  # a few samples seldom show the largest error that noise can make
-# With more than the other parts of a look together, a negative curvature decides its sign.
-NEGATIVE_WEIGHT = 4
-_LOOK = 1e4  # noise levels: a cubic term that stalled the descent then outweighs the quadratic
+# A look's first probe raises f by so many noise levels, and along the Newton step by their square.
+# There a cubic term that has stalled the descent outweighs the quadratic.
+LOOK = 100
+NEGATIVE_WEIGHT = 4 * LOOK**0.5  # a negative curvature outweighs the other parts of a look
+NEAR_NOISE = NOISE_MARGIN**3  # noise levels: further samples may yet show that such is noise
 NOISY = 256  # roundings of f: no plain sum loses so much
 ENOUGH = 1e-12  # in float64, digits of x beyond the twelfth are not worth their evaluations
 
@@ -41,14 +43,9 @@ class Levels(NamedTuple):
     steepest: Array  # ‖Sg‖², the decrement of steepest descent
 
     @property
-    def look(self) -> Array:
-        """Twice the rise that the curvature predicts at a look's first probe."""
-        return _LOOK * self.noise
-
-    @property
     def least_curvature(self) -> Array:
-        """Below this, such a probe would move x by more than half of its size."""
-        return jnp.minimum(over_or(1, 4 * self.look, self.size), 1)
+        """Below this, a look's first probe would move x by more than half of its size."""
+        return jnp.minimum(over_or(1, 4 * LOOK * self.noise, self.size), 1)
 
     def faked(self, eps: float) -> Array:
         """The curvature that a bent valley or symmetry shows just because x is off its floor."""

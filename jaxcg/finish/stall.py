@@ -69,6 +69,10 @@ class GradientFinish:
         """The state for another objective from the same start."""
         return self.init(state.point.x, state.point.f)._replace(start_size=state.finish.start_size)
 
+    def with_scales(self, state: SolverState, wanted: Array) -> SolverState:
+        """The state that asks the Hessian for the variables' scales, if it can."""
+        return state
+
     def tests(self, state: SolverState) -> Any:
         """Whether it is about to ask the Hessian if x is a minimum."""
         return False

@@ -26,15 +26,24 @@ class Then(enum.IntEnum):
     SUCCEED = 2
 
 
+class Growth(NamedTuple):
+    """Of the mean |x|, in stretches of a tenth."""
+
+    size: Array  # at the end of the last stretch
+    f: Array  # there
+    f_before: Array  # at its start
+
+
 class FinishState(NamedTuple):
     start_size: Array  # ‖x0‖∞
     records: Records
-    mean_size: Array  # the largest mean |x| so far, at most 1: the scale for a variable near 0
+    growth: Growth
     window_g: Array  # the record a window ago, or 0 once the scales have been measured
     trigger: Array  # the share of f's resolution at which a predicted reduction calls a test
     reason: Array
     then: Array
     lowest_f: Array  # at any test
+    unseen: Array  # the fall that the slopes gave the last Newton step, if f stayed level
     past: Past
     cause: Array
     measurement: Measurement

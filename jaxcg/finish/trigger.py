@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.finish.measurement import ENOUGH, NOISY, underflow
-from jaxcg.finish.state import Reason, Then
+from jaxcg.finish.state import Growth, Reason, Then
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import first_of
 from jaxcg.rules.steps import line
@@ -23,7 +23,8 @@ def notice(problem: Problem, state: SolverState, outcome: Outcome, may_settle: A
     """The state after an iteration, with its status and whose turn it is."""
     own, step, learns = state.finish, outcome.step, problem.descent.learns_scale
     records, idle = own.records.after(outcome, _CREEP)
-    mean_size, settled = _settled(problem, state, outcome)
+    size, settled = _settled(problem, state, outcome)
+    grown = Growth(size, state.point.f.astype(size.dtype), own.growth.f)
     stalled = outcome.stuck | (outcome.verdict == line.SEARCHING)
     stalled |= (idle & problem.method.step.needs.value) | (settled & ~step.fresh & may_settle)
 
@@ -40,9 +41,13 @@ def notice(problem: Problem, state: SolverState, outcome: Outcome, may_settle: A
         (tests, Status.RUNNING),
         otherwise=problem.limit(state.counts),
     )
+    # Rounding can bias g along a symmetry, which no jitter shows, but a step along it does.
+    change, by_slopes = _changes(outcome)
+    unseen = jnp.where(abs(change) <= state.descent.allowance, jnp.maximum(-by_slopes, 0), 0)
     own = own._replace(
+        unseen=jnp.where(after_newton, unseen, own.unseen),
         records=records,
-        mean_size=mean_size,
+        growth=xla.select(size > 1.1 * own.growth.size, grown, own.growth),
         window_g=jnp.where(slow, 0, jnp.where(closes, records.g, own.window_g)),
         reason=first_of((slow, Reason.SLOW), (blocked, Reason.BLOCKED), otherwise=Reason.STALLED),
     )
@@ -59,28 +64,38 @@ def resolution(problem: Problem, state: SolverState) -> Array:
 
 
 def _settled(problem: Problem, state: SolverState, outcome: Outcome) -> tuple[Array, Array]:
-    """The new `mean_size`, and whether the next step would change f or x by too little."""
+    """The mean |x|, and whether the next step would change f or x by too little."""
     own, descent, ftol = state.finish, state.descent, problem.criteria.ftol
     predicted = jnp.abs(descent.direction.slope * descent.step)
     tolerance = 0 if ftol is None else ftol * jnp.abs(state.point.f).astype(ftol.dtype)
     if problem.criteria.gtol is not None:
-        return own.mean_size, predicted <= own.trigger * tolerance
+        return own.growth.size, predicted <= own.trigger * tolerance
+
+    usual = jnp.minimum(own.growth.size, 1)  # the scale for a variable near 0
 
     def terms(size: Array, d: Array, eps: float) -> tuple[Array, Array]:
-        least = jnp.sqrt(own.trigger) * (max(eps, ENOUGH) * size + eps * own.mean_size)
+        least = jnp.sqrt(own.trigger) * (max(eps, ENOUGH) * size + eps * usual)
         return (jnp.abs(descent.step * d) > least).astype(d.dtype), size / problem.packing.size
 
     extent, epsilons = problem.space.extent(state.point), problem.packing.epsilons
     moving, mean = vectors.totals(terms, extent, descent.direction.d, epsilons)
     tolerance = jnp.maximum(tolerance, resolution(problem, state) + _noise_shown(outcome))
-    settled = (predicted <= own.trigger * tolerance) | (moving == 0)
-    return jnp.maximum(own.mean_size, jnp.minimum(mean, 1)), settled
+    # A gradient that vanishes in one step has met an exact minimum.
+    vanished = outcome.update.g_sum < problem.epsilon(state.point.f) ** 0.75 * own.records.g
+    settled = (predicted <= own.trigger * tolerance) | (moving == 0) | vanished
+    return mean, settled
+
+
+def _changes(outcome: Outcome) -> tuple[Array, Array]:
+    """The change in f over the step, and what the slopes at its two ends make of it."""
+    step = outcome.step
+    change = (step.point.f - step.before.f).astype(step.step.dtype)
+    return change, step.step * (outcome.slope + step.g_d) / 2
 
 
 def _noise_shown(outcome: Outcome) -> Array:
-    """A slight change in f that the slopes at the step's two ends cannot explain, or else 0."""
-    step, g0_d = outcome.step, outcome.slope
-    f0, f = (point.f.astype(g0_d.dtype) for point in (step.before, step.point))
-    misfit = jnp.abs(f - f0 - step.step * (g0_d + step.g_d) / 2)
-    unexplained = misfit > jnp.abs(step.step * (step.g_d - g0_d))
-    return jnp.where(unexplained & (misfit < jnp.finfo(f.dtype).eps ** 0.5 * abs(f)), misfit, 0)
+    """A slight change in f that the slopes cannot explain, or else 0."""
+    step, (change, by_slopes) = outcome.step, _changes(outcome)
+    misfit, size = jnp.abs(change - by_slopes), jnp.abs(step.point.f).astype(change.dtype)
+    unexplained = misfit > jnp.abs(step.step * (step.g_d - outcome.slope))
+    return jnp.where(unexplained & (misfit < jnp.finfo(size.dtype).eps ** 0.5 * size), misfit, 0)

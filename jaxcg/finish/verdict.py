@@ -27,8 +27,8 @@ class Evidence(NamedTuple):
     fall: Array  # of f, below its lowest at any test before
     steepest: Array  # the decrement of steepest descent in the scaled variables
     search_noise: Array  # the noise that searches have met, over longer steps than a test's
-    levels_out: Array  # whether x has grown while the curvature and the decrement have vanished
-    runs_on: Array  # whether the Newton step is still long, in the norm of the scaled variables
+    running_off: Array  # whether x has lately grown by a tenth with no fall in f to show for it
+    spent: Array  # whether nothing but noise is left of f, as at the end of a decay
     blocked: Array  # whether f would not follow its gradient
 
 
@@ -48,28 +48,29 @@ class Verdict(NamedTuple):
 
 def verdict(now: Evidence, past: Past, to_rounding: bool = True) -> Verdict:
     """Without `to_rounding`, the user gave a `gtol`, and only the `tolerance` is a success."""
-    converging = now.decrement < past.decrement / 4
     lower = now.fall > now.noise + _KEPT * jnp.minimum(past.decrement, now.decrement)
-    idle = jnp.where(lower | converging | (now.step < past.step / 2), 0, past.idle_tests + 1)
+    halved = (now.decrement < past.decrement / 2) | (now.step < past.step / 2)
+    idle = jnp.where(lower | halved, 0, past.idle_tests + 1)
     given_up = idle >= _IDLE_TESTS
 
     # f cannot show a smaller reduction than its noise, but the gradient may still lead x on.
     at_noise = now.decrement <= now.noise + now.underflow
     minimum = at_noise & ((now.step <= 1) | given_up) & to_rounding
     # In a long curved valley each step predicts little, so the decrement must be falling too.
-    minimum |= (now.decrement <= now.tolerance) & converging & (past.decrement < jnp.inf)
+    converging = (now.decrement < past.decrement / 4) & (past.decrement < jnp.inf)
+    minimum |= (now.decrement <= now.tolerance) & converging
     minimum |= now.decrement < _KEPT * now.tolerance
 
     noisy = now.decrement <= now.search_noise
     status = first_of(
-        (minimum & now.levels_out & now.runs_on, Status.PRECISION_LIMIT),
+        (minimum & now.running_off & now.spent, Status.PRECISION_LIMIT),
         (minimum, Status.CONVERGED),
-        (given_up & now.blocked & ~noisy & ~now.levels_out, Status.SEARCH_FAILED),
+        (given_up & now.blocked & ~noisy & ~now.running_off, Status.SEARCH_FAILED),
         (given_up, Status.PRECISION_LIMIT),
         otherwise=Status.RUNNING,
     )
     cause = first_of(
-        (now.levels_out, Cause.RUNAWAY),
+        (now.running_off, Cause.RUNAWAY),
         (noisy | at_noise, Cause.NOISE),
         # Steepest descent could make visible progress, were f smooth.
         (now.steepest > now.noise + now.search_noise, Cause.KINK),

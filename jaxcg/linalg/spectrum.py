@@ -95,7 +95,8 @@ class Spectrum(NamedTuple):
         rotation = jnp.where(inside, jnp.linalg.eigh(padded, symmetrize_input=False)[1], eye)
         curvatures = jnp.sum(rotation * _product(matrix, rotation), 0)  # exact for small ones too
         predicted = jnp.sum(rotation**2 * self.curvatures[:, None], 0)
-        ratios = jnp.where(first, jnp.abs(curvatures) >= soft, over_or(0, curvatures, predicted))
+        ratios = over_or(0, curvatures, predicted)
+        ratios = jnp.where(first, (jnp.abs(curvatures) >= soft).astype(ratios.dtype), ratios)
         new = self._replace(
             directions=_product(rotation.T, directions),
             curvatures=jnp.where(block, curvatures, self.curvatures),

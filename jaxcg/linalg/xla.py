@@ -39,6 +39,11 @@ def is_for_one_cpu() -> bool:
     return getattr(_target, "is_cpu", False)
 
 
+def cpu_options() -> dict[str, Any]:
+    """For `jax.jit`. JAX 0.10 compiles a solve twice as fast with its older code generator."""
+    return {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
+
 def once(values: T) -> T:
     """The same values. On a CPU, XLA would otherwise compile their formulas into every reader."""
     return lax.optimization_barrier(values) if is_for_one_cpu() else _once(values)

@@ -83,7 +83,8 @@ _CAUSES = {
     Cause.UNKNOWN: _MESSAGES[Status.PRECISION_LIMIT],
     Cause.NOISE: (
         "Noise in f or its gradient seems to stop progress, so x is as near a minimum as that "
-        "allows. Tighten the tolerance of any solver inside f, or accept it with ftol."
+        "allows. Tighten the tolerance of any solver inside f, or accept it with ftol. "
+        "If variables are running off, another start may help."
     ),
     Cause.KINK: (
         "A kink in f seems to stop progress. For a sum of absolute values of x, pass l1= in its "

@@ -1,5 +1,6 @@
 """The options and the result of `minimize`."""
 
+import re
 import subprocess
 import sys
 
@@ -129,7 +130,8 @@ def test_it_exports_for_cuda_with_no_host_callback(method):
     solve = lambda x: jaxcg.minimize(rosenbrock, x, method=method, bounds=Bounds(-5, 5)).x
     for function, x in ((solve, start(50)), (jax.vmap(solve), np.ones((3, 50)))):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(x).mlir_module()
-        assert "stablehlo.while" in text and "callback" not in text
+        calls = re.findall(r"custom_call @(\w+)", text)
+        assert "stablehlo.while" in text and all("syev" in name for name in calls)
 
 
 def test_logistic_regression_agrees_with_scikit_learn():

@@ -33,7 +33,7 @@ def test_the_objective_stands_once_and_once_more_for_the_hessian(gtol, copies):
     bodies = {re.search(r'@("[^"]+"|\w+)', body)[1]: body for body in module.split("func.func")[1:]}
 
     def count(name):
-        calls = re.findall(r'call @("[^"]+"|\w+)', bodies[name])
+        calls = re.findall(r'\bcall @("[^"]+"|\w+)', bodies[name])
         return bodies[name].count("stablehlo.tanh") + sum(map(count, calls))
 
     assert count("main") == copies
@@ -57,6 +57,7 @@ def test_the_only_library_call_on_a_gpu_is_one_eigh_for_all_lanes():
     assert "syev" in call and "tensor<3x40x40xf64>" in call
 
 
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
 def test_no_product_is_rounded_on_a_gpu_or_takes_the_slow_form_on_a_cpu(platform):
     a = np.ones((70, 200), "f")
     inner = jax.jit(lambda x: lax.cond(x[0] > 0, lambda: a @ x, lambda: a @ x**2))

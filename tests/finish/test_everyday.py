@@ -127,6 +127,8 @@ def test_softmax_regression_on_unscaled_digits():
 def test_the_first_twenty_iterations_are_those_with_a_gtol():
     units = np.geomspace(1e-1, 1e1, 6)
     fun = lambda x: rosenbrock(x * units)
-    ours, theirs = (jaxcg.minimize(fun, np.zeros(6), gtol=gtol, maxiter=20) for gtol in (None, 0.0))
+    with jax.enable_x64(True):
+        solve = lambda gtol: jaxcg.minimize(fun, np.zeros(6), gtol=gtol, maxiter=20)
+        ours, theirs = jax.device_get((solve(None), solve(0.0)))
     assert (ours.nit, ours.nfev, ours.nhev) == (20, theirs.nfev, 0)
-    np.testing.assert_allclose(ours.x, theirs.x, rtol=1e-3)
+    np.testing.assert_allclose(ours.x, theirs.x, rtol=1e-8)

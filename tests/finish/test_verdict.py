@@ -18,8 +18,8 @@ STUCK = dict(
     fall=0.0,
     steepest=1e-7,
     search_noise=0.0,
-    levels_out=False,
-    runs_on=False,
+    running_off=False,
+    spent=False,
     blocked=False,
 )
 FIRST, ONCE_IDLE = (np.inf, np.inf, 0), (1.0, 50.0, 1)
@@ -58,9 +58,9 @@ def test_the_status(past, changes, status):
         ({}, Cause.VALLEY, "valley"),
         (dict(steepest=0.5), Cause.KINK, "kink"),
         (dict(search_noise=2.0, blocked=True), Cause.NOISE, "Noise"),
-        (dict(levels_out=True, blocked=True), Cause.RUNAWAY, "No minimum is near"),
+        (dict(running_off=True, blocked=True), Cause.RUNAWAY, "No minimum is near"),
         (
-            dict(decrement=1e-31, noise=1e-38, step=0.5, levels_out=True, runs_on=True),
+            dict(decrement=1e-31, noise=1e-38, step=0.5, running_off=True, spent=True),
             Cause.RUNAWAY,
             "off",
         ),
