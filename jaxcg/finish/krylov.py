@@ -93,17 +93,25 @@ class Krylov:
         downhill = vectors.each(jnp.negative, site.gradient)
         b = xla.select(newton, downhill, site.tangent(vectors.divide(chance, scale)))
         first = vectors.total(lambda s, b: (s * b) ** 2, scale, b)
-        # Down to the rounding of x, and further if that could hide the slope of a narrow valley.
-        rounding = jnp.clip(
-            jnp.sqrt(levels.size), NOISE_MARGIN * site.root_f, _VALLEY * site.root_f
-        )
-        faint = jnp.maximum(site.eps * rounding, _DIGITS * site.root_f) ** 2
-        target = jnp.where(newton, jnp.maximum(_REDUCTION**2 * first, faint), _REDUCTION)
+        target = jnp.where(newton, self._target(first, levels), _REDUCTION)
         cg, no = LinearCG.start(b), jnp.asarray(False)
         learned = jnp.where(newton, self.has_learned, work.learned)
         return Lanczos(
             scale, work.curved, cg, cg.r_p, first, first, target, learned, first + jnp.inf
         ), no
+
+    def _target(self, first: Array, levels: Levels) -> Array:
+        """The squared residual at which the Newton step is known, from its `first`.
+
+        That is the rounding of x, or less if a valley could hide its slope in that. Where x is far
+        larger than f would suggest, its terms cancel, and a valley as narrow as f / ‖z‖² is likely.
+        """
+        eps, root_f, z = self.site.eps, self.site.root_f, jnp.sqrt(levels.size)
+        slope = jnp.minimum(eps * z, over_or(0, root_f, 10 * z) * root_f)
+        slope = jnp.clip(slope, NOISE_MARGIN * eps * root_f, _VALLEY * eps * root_f)
+        # Where nothing else is left of f, there is no room for a valley.
+        whole = _REDUCTION * jnp.minimum(over_or(1, first, root_f**2), 1)
+        return jnp.maximum(jnp.maximum(slope, _DIGITS * root_f) ** 2, whole**2 * first)
 
     def direction(self, m: Measurement) -> Vector:
         scale, cg = m.work.scale, m.work.cg
