@@ -38,7 +38,7 @@ def minimize(
     maxiter: Any = None,
     maxfev: Any = None,
     bounds: Any = None,
-    preconditioner: Callable[..., Any] | None = None,
+    preconditioner: Callable[..., Any] | str | None = None,
     callback: Callable[[Result], Any] | None = None,
     history: int = 0,
     progress: bool = False,
@@ -77,7 +77,8 @@ def minimize(
         maxiter: The most iterations. None is max(20,000, 200n), or 200,000 with no search.
         maxfev: The most evaluations of `fun` and Hessian-vector products together.
         bounds: A `Bounds`, or SciPy's.
-        preconditioner: `(x, v, *args)` -> an approximate inverse Hessian times v.
+        preconditioner: `(x, v, *args)` -> an approximate inverse Hessian times v. Or
+            "multilevel", which treats each array of x as a grid and measures one by itself.
         callback: Called on the host with a `Result` after each iteration. It may raise
             `StopIteration` to stop.
         history: The number of iterations to record in `Result.history`.
@@ -188,14 +189,13 @@ def prepare(
 ) -> Call:
     """Check `minimize`'s options, and sort them into those that shape the program and the rest."""
     options.function("fun", fun, "(x, *args) -> value")
-    if preconditioner is not None:
-        options.function("preconditioner", preconditioner, "(x, v, *args) -> v")
+    own = options.preconditioner(preconditioner)
     if not isinstance(method, Recipe):
         method = options.single_method(method)
     jac = options.gradient_source(jac)
     constraints = checked(constraints)
     flat = cache.Flat(
-        UserFunctions(fun, jac, preconditioner, as_tuple(args), variables.rest, method, constraints)
+        UserFunctions(fun, jac, own, as_tuple(args), variables.rest, method, constraints)
     )
     if l1 is not None:
         if any(array.dtype.kind == "c" for array in variables.arrays):
@@ -231,6 +231,7 @@ def prepare(
         choice.allowed(
             method, l1=l1, bounds=bounds, preconditioner=preconditioner, constraints=constraints
         ),
+        multilevel=isinstance(preconditioner, str),
     )
     return Call(flat, variables, static, inputs)
 

@@ -70,6 +70,17 @@ def gradient_source(jac: Any) -> Any:
     )
 
 
+def preconditioner(value: Any) -> Any:
+    """The user's function, or None."""
+    if value is None or callable(value):
+        return value
+    if isinstance(value, str) and value == "multilevel":
+        return None
+    raise (ValueError if isinstance(value, str) else TypeError)(
+        f'preconditioner must be a function (x, v, *args) -> v, or "multilevel", not {value!r}.'
+    )
+
+
 def function(name: str, value: Any, call: str) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a function {call}, not {value!r}.")

@@ -61,7 +61,7 @@ def _point_tangent(
         x_dot = held if u is None else vectors.subtract(held, space.lift(point, u))
         return only_if(converged, tangent(moving.along(gradient, x_dot)))
 
-    problem, fixed, at = lax.stop_gradient((solve.problem, objective, point))
+    problem, fixed, at = lax.stop_gradient((solve.current(state).problem, objective, point))
     shift = Inverse.of(Site(problem, at, weak=False), fixed).root(hessian, residual)
     x_dot = vectors.subtract(only_if(converged, held), space.lift(point, shift))
     _, _, g_dot, aux_dot = moving.along(lambda objective, _, __, x: objective.evaluate(x), x_dot)

@@ -56,13 +56,16 @@ def run(
         aside = getattr(state.finish, "measurement", None)
         state = as_one_kernel(_descend, now, objective, _with_measurement(state, None), pause)
         state = _with_measurement(state, aside)
+        if state.multilevel is not None:
+            state = _probe(now, objective, state, pause)
         if solve.problem.criteria.needs_hessian:
             state = _finish(now, objective, state, pause)
         if solve.rounds is not None:
             state = _update(solve, objective, state, pause)
         return state
 
-    if solve.rounds is None and not solve.problem.criteria.needs_hessian:
+    only_descends = solve.rounds is None and state.multilevel is None
+    if only_descends and not solve.problem.criteria.needs_hessian:
         return one_round(state)
     return varying.while_loop(lambda state: xla.any_lane(is_due(state, pause)), one_round, state)
 
@@ -149,6 +152,17 @@ def _measure(solve: Solve, objective: Objective, state: SolverState, pause: Paus
         return new.finish.measurement, new.counts
 
     return _repeat(wants, take, (state.finish.measurement, state.counts))
+
+
+def _probe(
+    solve: Solve, objective: Objective, state: SolverState, pause: Pause | None
+) -> SolverState:
+    def take(state: SolverState) -> SolverState:
+        machine, problem = solve.problem.multilevel, solve.problem
+        request = machine.ask(problem, state)
+        return machine.tell(problem, state, request, objective.reply(request, solve.penalty))
+
+    return _repeat(lambda state: _acts(Turn.MULTILEVEL, state, pause), take, state)
 
 
 def _update(

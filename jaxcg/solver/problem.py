@@ -29,10 +29,11 @@ class Problem:
     criteria: Criteria
     packing: Packing = static()
     valid: Any = True
-    preconditioner: Operator | None = None  # the user's
+    preconditioner: Operator | None = None  # the user's, or the multilevel one
     max_change: Vector | None = None
     has_values: bool = static(True)  # whether f can be had without its gradient
     has_products: bool = static(True)  # whether the gradient has a derivative
+    multilevel: Any = static(None)  # the machine that measures the preconditioner
 
     @property
     def descent(self) -> Descent:

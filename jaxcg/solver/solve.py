@@ -36,6 +36,7 @@ class Task(enum.IntEnum):
     JUDGE = 3  # what the products so far show
     SURVEY = 4  # a value of the constraints, for their scales
     UPDATE = 5  # the multipliers and the penalty
+    PROBE = 6  # a product for the multilevel preconditioner
 
 
 @jax.tree_util.register_dataclass
@@ -70,7 +71,10 @@ class Solve:
 
     def current(self, state: SolverState) -> "Solve":
         """The solve whose descent and finish act now: with constraints, that of this round."""
-        return self if self.rounds is None else self.rounds.subproblem(self, state.rounds)
+        now = self
+        if (machine := self.problem.multilevel) is not None:
+            now = dataclasses.replace(self, problem=machine.measured(self.problem, state))
+        return now if self.rounds is None else self.rounds.subproblem(now, state.rounds)
 
     def init(self, x0: Vector, outputs: tuple[Any, Any]) -> SolverState:
         """The state before any evaluation. `outputs` has the types of f and aux."""
@@ -89,6 +93,7 @@ class Solve:
             rounds=None,
             history=History(rows(f.dtype), *[rows(x[0].dtype)] * 3) if self.history else None,
             next_report=None if self.report is None else count + 1,
+            multilevel=problem.multilevel and problem.multilevel.init(x),
         )
         return state if self.rounds is None else self.rounds.init(state)
 
@@ -97,6 +102,7 @@ class Solve:
         opens = (needs.probe or needs.hessian) and own.search.done & ~among(own.move, FRESH)
         surveys = self.rounds and self.rounds.survey(self, state).goes_on(state.rounds.survey)
         return first_of(
+            (state.multilevel is not None and state.turn == Turn.MULTILEVEL.value, Task.PROBE),
             (self.finish.wants_product(state), Task.MEASURE),
             (state.turn == Turn.FINISH.value, Task.JUDGE),
             (False if surveys is None else surveys, Task.SURVEY),
@@ -117,6 +123,8 @@ class Solve:
                 return now.finish.ask(now.finish.site(state), state)
             case Task.SURVEY:
                 return self.rounds.survey(self, state).ask(state.rounds.survey)
+            case Task.PROBE:
+                return now.problem.multilevel.ask(now.problem, state)
         return None
 
     def tell(self, task: Task, state: SolverState, request: Any, reply: Any) -> SolverState:
@@ -137,6 +145,8 @@ class Solve:
             case Task.SURVEY:
                 survey = self.rounds.survey(self, state).tell(state.rounds.survey, reply)
                 return state._replace(rounds=state.rounds._replace(survey=survey))
+            case Task.PROBE:
+                return now.problem.multilevel.tell(now.problem, state, request, reply)
         return self.rounds.update(self, state, self.rounds.survey(self, state))
 
     def valued(self, point: Point) -> Point:
@@ -152,6 +162,8 @@ class Solve:
         point = point._replace(x=xla.select(wanted, point.x, state.point.x))
         new, outcome = self.iteration.accept(state, point, wanted)
         new = self._reported(self._noticed(state, new, outcome), (outcome.step.step != 0) & wanted)
+        if (machine := self.problem.multilevel) is not None:
+            new = machine.notice(self.problem, new, outcome)
         # x, the memory and the history mask their own writes, which saves a pass over each.
         history = self._recorded(new, state.descent.direction.scale, outcome)
         direction = state.descent.direction._replace(memory=new.descent.direction.memory)

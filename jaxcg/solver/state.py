@@ -38,6 +38,7 @@ class Turn(enum.IntEnum):
     DESCENT = 0
     FINISH = 1
     CONSTRAINTS = 2
+    MULTILEVEL = 3
 
 
 class Move(enum.IntEnum):
@@ -114,6 +115,7 @@ class SolverState(NamedTuple):
     rounds: Any  # None with no constraints
     history: History | None
     next_report: Array | None  # the iteration after which the host wants to hear again
+    multilevel: Any = None
 
     def with_descent(self, **changes: Any) -> "SolverState":
         return self._replace(descent=self.descent._replace(**changes))

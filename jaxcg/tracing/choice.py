@@ -27,7 +27,9 @@ def allowed(method: Any, *, l1: Any, bounds: Any, preconditioner: Any, constrain
     That one is CG, which starts afresh at every wall and applies a preconditioner more often.
     """
     free = all(option is None for option in (l1, bounds, preconditioner, constraints))
-    return Allowed(dense=l1 is None, no_memory=free and _is_auto(method))
+    # A dense matrix would have to start again whenever the multilevel scales are measured.
+    dense = l1 is None and not isinstance(preconditioner, str)
+    return Allowed(dense=dense, no_memory=free and _is_auto(method))
 
 
 def _is_auto(method: Any) -> bool:

@@ -25,6 +25,7 @@ class StaticOptions(NamedTuple):
     choices: choice.Allowed
     memory: int | None = None  # what `auto` chose when the solve began
     hosted: Hosted | None = None
+    multilevel: bool = False
 
 
 class Inputs(NamedTuple):

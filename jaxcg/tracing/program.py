@@ -20,6 +20,7 @@ from jaxcg.finish.machine import finish_for
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import first_of
 from jaxcg.methods import Method
+from jaxcg.multilevel import machine as multilevel
 from jaxcg.rules import settings
 from jaxcg.rules.preconditioners import BySize
 from jaxcg.solver.criteria import Criteria
@@ -135,6 +136,8 @@ class Program:
             has_values=has.has_values,
             has_products=has.has_products,
         )
+        if self.options.multilevel:
+            problem = multilevel.added_to(problem, [False] * len(inputs.x0))
         return Solve(problem, finish_for, outer, report, self.options.history)
 
     def _criteria(self, method: Method, inputs: Inputs) -> Criteria:

@@ -1,0 +1,1 @@
+"""`preconditioner="multilevel"`: nested grids, their scales, and the machine that measures them."""

@@ -1,0 +1,59 @@
+"""The multilevel preconditioner on a solver's vectors."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.linalg import vectors
+from jaxcg.linalg.packing import Packing
+from jaxcg.linalg.vectors import Vector
+from jaxcg.multilevel import scales
+from jaxcg.multilevel.grid import Grid, Pyramid
+from jaxcg.multilevel.scales import Scales
+from jaxcg.rules.settings import static
+
+
+@dataclasses.dataclass(frozen=True)
+class Fields:
+    """A vector as one real array for each of x's. A complex one has its parts as two channels."""
+
+    packing: Packing
+
+    @functools.cached_property
+    def grids(self) -> list[Grid]:
+        pairs = zip(self.packing.shapes, self.packing.dtypes, strict=True)
+        return [Grid((2,) * (dtype.kind == "c") + shape) for shape, dtype in pairs]
+
+    def split(self, v: Vector) -> list[Array]:
+        # Explicit sharding refuses lengths that the devices do not divide, as a coarse grid's.
+        parts = map(vectors.unsplit, self.packing.split(v))
+        return [
+            jnp.stack([next(parts), next(parts)]) if dtype.kind == "c" else next(parts)
+            for dtype in self.packing.dtypes
+        ]
+
+    def join(self, fields: list[Array], like: Vector) -> Vector:
+        pairs = zip(fields, self.packing.dtypes, strict=True)
+        parts = [part for v, dtype in pairs for part in (v if dtype.kind == "c" else [v])]
+        return vectors.each(functools.partial(jnp.where, False), like, self.packing.join(parts))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Multilevel:
+    """It stands where a user's preconditioner would."""
+
+    fields: Fields = static()
+    scales: list[Scales] = dataclasses.field(default_factory=list)
+    weights: list[Pyramid] = dataclasses.field(default_factory=list)
+
+    @classmethod
+    def of(cls, fields: Fields, measured: list[Scales]) -> "Multilevel":
+        return cls(fields, measured, [*map(scales.coarse_weights, fields.grids, measured)])
+
+    def __call__(self, x: Vector, v: Vector) -> Vector:
+        each = self.fields.grids, self.scales, self.weights, self.fields.split(v)
+        return self.fields.join([*map(scales.precondition, *each)], v)
