@@ -58,13 +58,13 @@ def evened(scale: Vector, mean: Array, spread: Array) -> Vector:
 class Lanczos(NamedTuple):
     scale: Vector
     curved: Vector
-    cg: LinearCG  # its u is the Newton step, and then the saddle stage's softest directions
+    cg: LinearCG  # its u is the Newton step, and then the direction to look along
     decrement: Array
     residual: Array  # ‖Sr‖²
     first: Array  # that at the start
     target: Array
     learned: Array  # whether the descent's preconditioner is in use
-    softest: Array  # the least Rayleigh quotient so far
+    negative: Array  # whether the last direction curves down
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Krylov:
         cg, ones = LinearCG.start(vectors.filled(like, 0)), vectors.filled(like, 1)
         curved = vectors.each(lambda one: one > 0, ones)
         zero, no = cg.r_p, jnp.asarray(False)
-        return Lanczos(ones, curved, cg, zero, zero, zero, zero, no, zero)
+        return Lanczos(ones, curved, cg, zero, zero, zero, zero, no, no)
 
     def scales(self, work: Lanczos) -> tuple[Vector, Vector]:
         return work.scale, work.curved
@@ -95,10 +95,9 @@ class Krylov:
         first = vectors.total(lambda s, b: (s * b) ** 2, scale, b)
         target = jnp.where(newton, self._target(first, levels), _REDUCTION)
         cg, no = LinearCG.start(b), jnp.asarray(False)
-        learned = jnp.where(newton, self.has_learned, work.learned)
-        return Lanczos(
-            scale, work.curved, cg, cg.r_p, first, first, target, learned, first + jnp.inf
-        ), no
+        # Pairs from steps at the rounding floor could hide a saddle.
+        learned = jnp.where(newton, self.has_learned, site.problem.preconditioner is not None)
+        return Lanczos(scale, work.curved, cg, cg.r_p, first, first, target, learned, no), no
 
     def _target(self, first: Array, levels: Levels) -> Array:
         """The squared residual at which the Newton step is known, from its `first`.
@@ -147,7 +146,13 @@ class Krylov:
         return Newton(work.cg.u, work.decrement + rest, work.residual)
 
     def across(self, work: Lanczos, levels: Levels) -> tuple[Vector, Any]:
-        return work.cg.u, work.softest < -(self.site.eps**0.5)
+        """H⁻¹ of a random vector, which the softest directions dominate, with a curvature of 1."""
+        terms = lambda u, s, g: ((u / s) ** 2, g * u)
+        u_u, slope = vectors.totals(terms, work.cg.u, work.scale, self.site.gradient)
+        curvature = jnp.maximum(work.decrement, levels.least_curvature * u_u)
+        length = jnp.where(work.negative, 1, over_or(0, 1.0, jnp.sqrt(curvature)))
+        # Downhill, so that it does not cancel the Newton step.
+        return vectors.scaled(jnp.where(slope > 0, -length, length), work.cg.u), work.negative
 
     def _stepped(
         self, m: Measurement, p: Vector, hp: Vector, jitter: Vector, y: Vector, nfev: Array
@@ -158,30 +163,25 @@ class Krylov:
         value, length = over_or(1, p_hp, p_p), jnp.sqrt(p_p)  # a Rayleigh quotient of SHS
         radius = m.levels.radius(site.root_f)
         bounded = jnp.where(value > site.eps, 0, over_or(0, jnp.abs(r_p) * length, radius))
+        bounded = jnp.where(newton, bounded, site.eps * p_p)
         alpha = over_or(0, r_p, jnp.maximum(jnp.abs(p_hp), bounded))
         # Where the curvature may not hold, the slope may hold as far as the trust radius.
         furthest = over_or(0, jnp.abs(r_p) * radius, length)
         # Along a symmetry, the noise in g would predict much and lead far.
         noise = NOISE_MARGIN * (jnp.abs(error) + site.eps * site.root_f * length)
         unreal = newton & (value < site.eps**0.5) & (jnp.abs(r_p) <= noise)
-        reduction = jnp.maximum(
-            alpha * r_p, jnp.where(unreal | (value > m.levels.faked(site.eps)), 0, furthest)
-        )
+        holds = ~newton | unreal | (value > m.levels.faked(site.eps))
+        reduction = jnp.maximum(alpha * r_p, jnp.where(holds, 0, furthest))
         stops = newton & (bounded > jnp.abs(p_hp)) | unreal & (
             reduction > m.levels.noise / NOISE_MARGIN
         )
         alpha, reduction = (jnp.where(unreal & stops, 0, v) for v in (alpha, reduction))
 
         negative = value < -(site.eps**0.5)
-        shares = jnp.maximum(abs(value), m.levels.least_curvature)
-        shares = jnp.where(negative, -value / NEGATIVE_WEIGHT**2, shares)
-        softer = ~newton & (value < work.softest)
-        weight = jnp.where(
-            softer, over_or(0, 1.0, length * jnp.sqrt(shares)), jnp.where(newton, alpha, 0)
-        )
-        alpha, weight = xla.once((jnp.where(m.stage == Stage.SCALE.value, 0, alpha), weight))
-        u = vectors.each(lambda u, p: jnp.where(softer, u / 2, u) + weight * p, work.cg.u, p)
-        cg = work.cg.step(p, hp, r_p, alpha)._replace(u=u)
+        down = jnp.where(negative & ~newton, over_or(0, NEGATIVE_WEIGHT, jnp.sqrt(abs(p_hp))), 0)
+        alpha, down = xla.once((jnp.where(m.stage == Stage.SCALE.value, 0, alpha), down))
+        cg = work.cg.step(p, hp, r_p, alpha)
+        cg = cg._replace(u=xla.select(down > 0, vectors.scaled(down, p), cg.u))
         residual = vectors.total(lambda s, r: (s * r) ** 2, work.scale, cg.r)
         decrement = work.decrement + reduction
 
@@ -196,5 +196,5 @@ class Krylov:
             decrement=decrement,
             residual=residual,
             learned=work.learned & ~switches,
-            softest=jnp.minimum(work.softest, value),
+            negative=negative,
         ), done

@@ -59,7 +59,7 @@ class Look(NamedTuple):
         decrement = jnp.maximum(jnp.abs(newton.slope), levels.noise / LOOK)
         curvature = jnp.maximum(decrement / LOOK, levels.least_curvature * d_d)
         root, per_d = jnp.sqrt(LOOK * levels.noise), over_or(0, 1.0, jnp.sqrt(curvature))
-        most = jnp.where(negative, jnp.inf, size)
+        most = jnp.where(negative, jnp.inf, size * site.problem.packing.size**0.5)
         w = vectors.each(
             lambda a, d: jnp.clip(root * (a + per_d * d), -most, most), across, newton.d
         )
