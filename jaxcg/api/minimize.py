@@ -1,6 +1,5 @@
 """`minimize`."""
 
-import dataclasses
 import functools
 import math
 import warnings
@@ -254,4 +253,4 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
 def as_trees(variables: Variables, result: Result) -> Result:
     """A result whose x and jac are lists of arrays, with those shaped like x0."""
     x, jac = variables.join(result.x), variables.join(result.jac, others=False)
-    return dataclasses.replace(result, x=x, jac=jac)
+    return Result(**{**vars(result), "x": x, "jac": jac})

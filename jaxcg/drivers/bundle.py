@@ -60,7 +60,7 @@ class Bundle:
 
 
 def _piece(buffer: Any, start: int, end: int) -> Any:
-    if end - start < 2 or not xla.is_for_one_cpu():
+    if not xla.is_for_one_cpu():
         return buffer[start:end]
     # With their places hidden from XLA, pieces of one size share a kernel.
     place = lax.optimization_barrier(np.int32(start))

@@ -57,7 +57,7 @@ class Stepper:
         goes_on = lambda carry: bool(np.asarray(carry[2]) >= 0)
         share = slices.first_share(self._program.flops)
         # The host sends the solver's own numbers, and reads whether a slice was the last.
-        with jax.transfer_guard("allow"):
+        with jax.transfer_guard_host_to_device("allow"), jax.transfer_guard_device_to_host("allow"):
             if not begun:
                 state = self.blank(constants, inputs) if placed or in_place else self._zeros()
             elif in_place:
