@@ -100,7 +100,7 @@ class Rounds:
         paused = among(ended, _ENDS_OF_A_ROUND)
         scales = old.scales.measured(x, old.survey.c, survey.slopes(old.survey), parts, survey.eps)
         scales = xla.select(survey.wanted, scales, old.scales)
-        g = solve.problem.space.gradient_near(state.point._replace(g=parts.g), x, parts.g)
+        g = solve.problem.space.force(state.point._replace(g=parts.g))
         force = vectors.norm(vectors.multiply(survey.lengths, g))
         old = old._replace(survey=Differences.blank(jnp.zeros_like(old.multipliers)))
         outer = old._replace(scales=scales)

@@ -129,7 +129,7 @@ class Descent:
         """The next direction. `excess` is an elementwise term, summed in the same pass."""
         point, fresh = move.point, move.fresh
         tangent, g = self.space.tangent(point), self.space.gradient(point)
-        c0, guess, extent = xla.when(fresh, lambda: self._opening(point.x, g), (old.scale,) * 3)
+        c0, guess, extent = xla.when(fresh, lambda: self._opening(point, g), (old.scale,) * 3)
         d, y, raw, straight = self._step_taken(old, move)
         memory, pg = self._learn(old.memory, move, d, y, raw, straight, g, c0, guess)
         precondition = lambda v: tangent(self.precondition(point.x, c0, memory, v))
@@ -184,9 +184,9 @@ class Descent:
             finite=jnp.isfinite(extent),
         )
 
-    def _opening(self, x: Vector, g: Vector) -> tuple[Array, Array, Array]:
+    def _opening(self, point: Point, g: Vector) -> tuple[Array, Array, Array]:
         """c, a cautious multiple of −g for a first trial, and ‖x‖∞."""
-        steepest, extent = vectors.largest(g, x)
+        steepest, extent = vectors.largest(g, self.space.extent(point))
         guess = in_range(over_or(1, jnp.where(extent > 0, extent * FIRST_MOVE, 1), steepest))
         return safe_scale(steepest) if self.is_plain else jnp.ones_like(guess), guess, extent
 

@@ -86,6 +86,10 @@ class Space:
         """
         return g
 
+    def force(self, point: Point) -> Vector:
+        """The gradient of `value` by the entries of x itself, whether or not they are free."""
+        return self.gradient_near(point, point.x, point.g)
+
     def feasible(self, point: Point, d: Vector, slope: Array) -> tuple[Vector, Array]:
         """The part of d that a short step can follow, and its slope, which for d is `slope`."""
         return d, slope
