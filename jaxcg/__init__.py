@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from jaxcg import directions, methods, preconditioners, restarts, steps
+from jaxcg import directions, manifolds, methods, preconditioners, restarts, steps
 from jaxcg.api.batch.front import minimize_batch, sweep
 from jaxcg.api.covariance import covariance
 from jaxcg.api.minimize import minimize
@@ -25,6 +25,7 @@ __all__ = [
     "Status",
     "covariance",
     "directions",
+    "manifolds",
     "methods",
     "minimize",
     "minimize_batch",

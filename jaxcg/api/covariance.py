@@ -12,6 +12,7 @@ from jaxcg.api.minimize import compiled, prepare
 from jaxcg.derivatives import errors
 from jaxcg.finish.site import Site
 from jaxcg.linalg import vectors
+from jaxcg.tracing import manifolds
 from jaxcg.tracing.call import derived
 from jaxcg.tracing.inputs import Inputs
 from jaxcg.tracing.program import Program
@@ -25,7 +26,8 @@ class Covariance(NamedTuple):
 
     Attributes:
         matrix: The inverse Hessian, in the order of `ravel_pytree`. An undetermined variable has
-            inf on the diagonal, and NaN elsewhere in its row and column.
+            inf on the diagonal, and NaN elsewhere in its row and column. On a manifold it is
+            that of the entries of x, and so is singular along the normals.
         stderr: The roots of that diagonal, shaped like x: inf where the data do not determine a
             variable, NaN where the dtype cannot resolve its error, and 0 where a bound holds it.
             All is NaN if x is a saddle.
@@ -36,7 +38,13 @@ class Covariance(NamedTuple):
 
 
 def covariance(
-    fun: Callable[..., Any], x: Any, args: Any = (), bounds: Any = None, *, has_aux: bool = False
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    bounds: Any = None,
+    *,
+    has_aux: bool = False,
+    manifold: Any = None,
 ) -> Covariance:
     """The covariance of the estimate `x`, which minimises the negative log-likelihood `fun`.
 
@@ -48,7 +56,7 @@ def covariance(
     0.5
 
     Args:
-        fun, args, bounds, has_aux: As for `minimize`.
+        fun, args, bounds, has_aux, manifold: As for `minimize`.
         x: The minimiser, such as `result.x`.
     """
     variables = Variables.of(x)
@@ -59,7 +67,10 @@ def covariance(
             f"covariance makes an n × n matrix, so it takes at most {MOST_VARIABLES:,} variables, "
             f"not {n:,}. Close fun over the others, or use jax.vmap for independent fits."
         )
-    call = prepare(fun, variables, args, method="cg", bounds=bounds, has_aux=has_aux)
+    call = prepare(
+        fun, variables, args, method="cg", bounds=bounds, has_aux=has_aux, manifold=manifold
+    )
+    manifolds.require_start(variables, call.inputs)
     program, constants = compiled(call)
     run = derived(program, covariance, lambda: jax.jit(functools.partial(_errors, program)))
     matrix, stderr = run(constants, call.inputs)

@@ -16,7 +16,7 @@ from jaxcg.drivers import slices
 from jaxcg.linalg.packing import stands_alone
 from jaxcg.methods import Method
 from jaxcg.solver.result import Result
-from jaxcg.tracing import cache, choice, collectives, concrete
+from jaxcg.tracing import cache, choice, collectives, concrete, manifolds
 from jaxcg.tracing.call import Call
 from jaxcg.tracing.constraints import checked
 from jaxcg.tracing.functions import Recipe, UserFunctions
@@ -50,6 +50,7 @@ def minimize(
     constraints: Any = (),
     ctol: Any = None,
     jit: bool = True,
+    manifold: Any = None,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, starting from `x0`.
 
@@ -92,6 +93,8 @@ def minimize(
         ctol: The violation allowed. None is 1e-8 in float64, and 1e-4 in float32.
         jit: False calls `fun` from Python with concrete arrays, and compiles only the solver's
             own step. With `jac`, `fun` may then be any code.
+        manifold: One of `jaxcg.manifolds` for every array, or a tree of them with None for a free
+            array. x0 is moved to its nearest point, and the gradient is the Riemannian one.
 
     Returns:
         A `Result`. Numerical trouble is a status there, and never raises.
@@ -118,6 +121,7 @@ def minimize(
         l1=l1,
         constraints=constraints,
         ctol=ctol,
+        manifold=manifold,
     )
     in_slices = slices.is_eager() and not cache.jit_is_off()
     if max_time is not None:
@@ -149,7 +153,9 @@ def minimize(
             return program.stepper.run(constants, call.inputs, max_time=max_time)[1]
         return program.run(constants, call.inputs)
 
-    return as_trees(variables, run() if listener is None else listener.attend(run))
+    result = run() if listener is None else listener.attend(run)
+    manifolds.require_start(variables, call.inputs, result)
+    return as_trees(variables, result)
 
 
 def compiled(call: Call) -> tuple[Program, Any]:
@@ -185,6 +191,7 @@ def prepare(
     l1: Any = None,
     constraints: Any = (),
     ctol: Any = None,
+    manifold: Any = None,
 ) -> Call:
     """Check `minimize`'s options, and sort them into those that shape the program and the rest."""
     options.function("fun", fun, "(x, *args) -> value")
@@ -198,11 +205,11 @@ def prepare(
         UserFunctions(fun, jac, preconditioner, as_tuple(args), variables.rest, method, constraints)
     )
     if l1 is not None:
-        if any(array.dtype.kind == "c" for array in variables.arrays):
-            raise ValueError("l1 needs real variables. Use a real array for each of the two parts.")
         l1 = variables.weights(
             "l1", l1, 0.0, lambda w: (w >= 0) & (w < np.inf), "finite and at least 0"
         )
+        if variables.sets_complex(l1, 0):
+            raise ValueError("l1 needs real variables. Use a real array for each of the two parts.")
     if max_change is not None:
         max_change = variables.weights(
             "max_change", max_change, np.inf, lambda v: v > 0, "positive"
@@ -219,7 +226,9 @@ def prepare(
         maxiter=options.limit("maxiter", maxiter, 0),
         maxfev=options.limit("maxfev", maxfev, 1),
         ctol=options.tolerance("ctol", ctol),
+        manifolds=manifolds.read(variables, manifold),
     )
+    manifolds.require_no_limits(variables, inputs)
     static = StaticOptions(
         variables.tree,
         tuple([_strong_type(array) for array in variables.arrays]),
@@ -229,7 +238,12 @@ def prepare(
         options.size("history", history, 0),
         _absent(inputs),
         choice.allowed(
-            method, l1=l1, bounds=bounds, preconditioner=preconditioner, constraints=constraints
+            method,
+            l1=l1,
+            bounds=bounds,
+            preconditioner=preconditioner,
+            constraints=constraints,
+            manifolds=inputs.manifolds,
         ),
     )
     return Call(flat, variables, static, inputs)

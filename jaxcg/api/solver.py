@@ -12,11 +12,13 @@ from jaxcg.api import checkpoint, options
 from jaxcg.api.minimize import OPTIONS, as_trees, as_tuple, compiled, prepare
 from jaxcg.drivers import slices
 from jaxcg.drivers.bundle import Bundle
+from jaxcg.linalg import vectors
 from jaxcg.linalg.packing import Packing
+from jaxcg.linalg.vectors import Vector
 from jaxcg.rules.settings import static
 from jaxcg.solver.result import Result
-from jaxcg.solver.state import MOST
-from jaxcg.tracing import cache, collectives, concrete
+from jaxcg.solver.state import MOST, SolverState
+from jaxcg.tracing import cache, collectives, concrete, manifolds
 from jaxcg.tracing.call import Call
 from jaxcg.tracing.program import Program, as_count
 from jaxcg.tracing.variables import Variables
@@ -72,15 +74,19 @@ class Solver:
                 raise TypeError(
                     f"Solver has no option {name!r}. It takes jit, {', '.join(OPTIONS)}."
                 )
-        shapeless = {k: v for k, v in options.items() if k not in ("bounds", "l1", "max_change")}
+        shaped = "bounds", "l1", "max_change", "manifold"
+        shapeless = {k: v for k, v in options.items() if k not in shaped}
         prepare(fun, Variables.of(0.0), (), **shapeless)  # a wrong setting raises at once
+        manifolds.require_manifolds(options.get("manifold"))
         self._fun, self._options = fun, options
 
     def init(self, x0: Any, args: Any = (), warm: State | None = None) -> State:
         """The state after the evaluation at `x0`. It keeps the curvature that `warm` learned."""
         start = collectives.per_device(Variables.of(x0), self._fun, as_tuple(args), self._options)
         call = prepare(self._fun, start, args, **self._options)
-        return self._advance(call, None if warm is None else _checked("warm", warm), 0, warm=True)
+        state = self._advance(call, None if warm is None else _checked("warm", warm), 0, warm=True)
+        manifolds.require_start(start, call.inputs, state._result)
+        return state
 
     def step(self, state: State, args: Any = ()) -> State:
         """The state one iteration on. One that has ended comes back as it is."""
@@ -129,6 +135,8 @@ class Solver:
         packing = Packing.of(fresh._result.x, layout.alone)
         blank = layout.bundle.unpack(jax.device_get(fresh._buffers))
         inner = checkpoint.read(saved, blank, packing, layout.method)
+        if call.inputs.manifolds is not None:
+            inner = _as_saved(inner, packing.vector(call.inputs.x0), max(packing.epsilons))
         placed = lambda new, old: jax.device_put(new, old.sharding if old.committed else None)
         buffers = jax.tree.map(placed, layout.bundle.pack(inner), fresh._buffers)
         return self._advance(call, dataclasses.replace(fresh, _buffers=buffers), 0)
@@ -184,6 +192,13 @@ class Solver:
             control = jnp.stack([np.int32(True), jnp.maximum(as_count(steps), 0), np.int32(MOST)])
             buffers, result, _ = _opaque(program, constants, call.inputs, buffers, control)
         return State(buffers, result, [v if cache.is_traced(v) else None for v in rest], layout)
+
+
+def _as_saved(state: SolverState, x: Vector, eps: float) -> SolverState:
+    """The state at the saved x itself, which the search for its nearest point has rounded."""
+    moved, size = vectors.largest(vectors.subtract(state.point.x, x), x)
+    is_same = moved <= eps**0.5 * size
+    return state._replace(point=state.point._replace(x=jax.device_get(x))) if is_same else state
 
 
 def _checked(name: str, state: Any) -> State:

@@ -1,1 +1,1 @@
-"""Which points are allowed: free space, a box and L1's orthants."""
+"""Which points are allowed: free space, a box, L1's orthants, manifolds and their product."""

@@ -21,12 +21,14 @@ class Allowed(NamedTuple):
     no_memory: bool
 
 
-def allowed(method: Any, *, l1: Any, bounds: Any, preconditioner: Any, constraints: Any) -> Allowed:
+def allowed(
+    method: Any, *, l1: Any, bounds: Any, preconditioner: Any, constraints: Any, manifolds: Any
+) -> Allowed:
     """With no memory, `auto` is another method, so it must carry no setting of the user's.
 
-    That one is CG, which starts afresh at every wall and applies a preconditioner more often.
+    That one is CG, which starts afresh at every wall, and preconditions and retracts more often.
     """
-    free = all(option is None for option in (l1, bounds, preconditioner, constraints))
+    free = all(option is None for option in (l1, bounds, preconditioner, constraints, manifolds))
     return Allowed(dense=l1 is None, no_memory=free and _is_auto(method))
 
 

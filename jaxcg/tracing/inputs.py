@@ -43,3 +43,4 @@ class Inputs(NamedTuple):
     listener: Any = None
     wanted: Any = None  # False for a lane that only pads a batch
     ctol: Any = None
+    manifolds: tuple[Any, ...] | None = None  # `jit` keys on their kinds, as on any tree

@@ -29,6 +29,7 @@ from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import MOST, SolverState
 from jaxcg.spaces.box import Box
 from jaxcg.spaces.orthants import Orthants
+from jaxcg.spaces.product import Product
 from jaxcg.spaces.space import Space
 from jaxcg.tracing import choice
 from jaxcg.tracing.functions import Traces, is_users
@@ -58,7 +59,12 @@ class Program:
 
     def start(self, constants: Any, inputs: Inputs) -> tuple[Solve, Objective, SolverState]:
         solve, objective = self._solve(constants, inputs), self.objective(constants, inputs.data)
-        return solve, objective, solve.init(self.packing.vector(inputs.x0), self.traces.outputs)
+        x0, space = self.packing.vector(inputs.x0), solve.problem.space
+        state = solve.init(x0, self.traces.outputs)
+        if isinstance(space, Product):  # even a solve that is not valid evaluates f once
+            x = jax.lax.optimization_barrier(space.nearest(x0))
+            state = state._replace(point=state.point._replace(x=x))
+        return solve, objective, state
 
     def objective(self, constants: Any, data: Any) -> Objective:
         bound = self._bound(constants, data)
@@ -73,6 +79,8 @@ class Program:
             point = point._replace(f=parts.f, g=parts.g, aux=parts.aux)
             split = self.traces.constraints.split(parts.multipliers)
             constrained = dict(violation=jnp.max(parts.violation), multipliers=split)
+        if isinstance(space := solve.problem.space, Product):
+            point = point._replace(g=space.jac(point))
         cause = first_of(otherwise=Cause.MATMUL if self.traces.low_precision else cause)
         return Result(
             x=packing.arrays(point.x),
@@ -113,6 +121,9 @@ class Program:
         max_change = None if inputs.max_change is None else packing.spread(inputs.max_change)
         checks += [jnp.all(block > 0) for block in max_change or ()]
         space, outer = self._space(method, inputs), None
+        if inputs.manifolds is not None:
+            space = Product(inputs.manifolds, space, packing)
+            checks += space.has_nearest(packing.vector(inputs.x0))
         if traces.constraints is not None:
             require_search(method)
             eps = traces.constraints.eps
@@ -154,7 +165,8 @@ class Program:
             return Space()
         require_search(method)
         packing, count = self.packing, len(inputs.x0)
-        stored = lambda side: [*map(lambda v, t: jnp.asarray(v).astype(t), side, packing.dtypes)]
+        real = [jnp.finfo(dtype).dtype for dtype in packing.dtypes]
+        stored = lambda side: [*map(lambda v, t: jnp.asarray(v).astype(t), side, real)]
         lower, upper = [
             packing.spread(stored(s))
             for s in inputs.bounds or ([-np.inf] * count, [np.inf] * count)

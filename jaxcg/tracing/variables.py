@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg.solver.result import Result
+from jaxcg.spaces.manifold import Manifold
 
 _ARRAYS = (jax.Array, np.ndarray, jax.ShapeDtypeStruct)
 
@@ -20,7 +21,7 @@ class Bounds:
     """lower ≤ x ≤ upper.
 
     Each is None, a scalar, or shaped like x0, where a scalar or None may stand for any subtree.
-    Equal bounds fix a variable.
+    A dict may leave out keys. Equal bounds fix a variable.
     """
 
     lower: Any = None
@@ -78,15 +79,15 @@ class Variables(NamedTuple):
                 "bounds must be jaxcg.Bounds(lower, upper), since a bare sequence could be either "
                 "that or SciPy's pairs. For a list of pairs, write Bounds(*zip(*pairs))."
             )
-        if any(jnp.issubdtype(array.dtype, jnp.complexfloating) for array in self.arrays):
-            raise ValueError(
-                "Complex variables have no order, so they cannot have bounds. Use a real array "
-                "for each of the two parts."
-            )
         lower, upper = (
             self._like("A bound", *side)
             for side in ((bounds.lower, -np.inf), (bounds.upper, np.inf))
         )
+        if self.sets_complex(lower, -np.inf) or self.sets_complex(upper, np.inf):
+            raise ValueError(
+                "Complex variables have no order, so they cannot have bounds. Use a real array "
+                "for each of the two parts."
+            )
         for low, high in zip(lower, upper, strict=True):
             require_ordered("Bounds", low, high, "For no bound, use None, -inf below or inf above.")
         return lower, upper
@@ -99,6 +100,21 @@ class Variables(NamedTuple):
                 raise ValueError(f"{name} must be {words}, but got {entry}.")
         return entries
 
+    def entries(self, name: str, like: Any) -> list[Any]:
+        """An option's entry for each array. It is None where the option leaves the array out."""
+        entries = _spread(name, like, self.join(self.arrays))
+        return [entry for entry, other in zip(entries, self.rest, strict=True) if other is None]
+
+    def sets_complex(self, entries: list[Any], absent: float) -> bool:
+        """Whether an option applies to a complex array."""
+        pairs = zip(self.arrays, entries, strict=True)
+        return any(array.dtype.kind == "c" and is_set(entry, absent) for array, entry in pairs)
+
+    def name(self, index: int) -> str:
+        """What the user would call this array."""
+        paths = jax.tree.leaves_with_path(self.join(range(len(self.arrays)), others=False))
+        return "x0" + jax.tree_util.keystr(paths[index][0])
+
     def plain_floats(self) -> dict[int, str]:
         """The Python floats that lie in plain dicts, lists and tuples: their names, by index."""
         floats = {i for i, leaf in enumerate(self.rest) if type(leaf) in (float, complex)}
@@ -110,9 +126,7 @@ class Variables(NamedTuple):
         return {i: "x0" + jax.tree_util.keystr(plain[i]) for i in sorted(floats & plain.keys())}
 
     def _like(self, name: str, bound: Any, absent: float) -> list[Any]:
-        entries = _spread(name, bound, self.join(self.arrays))
-        entries = [entry for entry, other in zip(entries, self.rest, strict=True) if other is None]
-        side = [as_entry(name, entry, absent) for entry in entries]
+        side = [as_entry(name, entry, absent) for entry in self.entries(name, bound)]
         for entry, array in zip(side, self.arrays, strict=True):
             sizes = zip(np.shape(entry)[::-1], array.shape[::-1], strict=False)
             if np.ndim(entry) > array.ndim or any(own not in (1, size) for own, size in sizes):
@@ -134,6 +148,11 @@ def require_ordered(owner: str, lower: Any, upper: Any, hint: str) -> None:
             raise ValueError(
                 f"{owner} needs lower <= upper and no NaN, but got {low} and {high}. {hint}"
             )
+
+
+def is_set(entry: Any, absent: float) -> bool:
+    """Whether an option's entry may be anything but its default."""
+    return isinstance(entry, jax.core.Tracer) or bool(np.any(np.asarray(entry) != absent))
 
 
 def _is_inexact(leaf: Any) -> bool:
@@ -173,14 +192,24 @@ def _spread(name: str, bound: Any, node: Any) -> list[Any]:
     """One entry of `bound` for each leaf of `node`. A scalar stands for all that is below it."""
     if jax.tree_util.all_leaves([node]):
         return [bound]
-    if bound is None or isinstance(bound, numbers.Number) or getattr(bound, "shape", None) == ():
+    is_scalar = isinstance(bound, numbers.Number | Manifold) or getattr(bound, "shape", None) == ()
+    if bound is None or is_scalar:
         return [bound] * len(jax.tree.leaves(node))
+    if isinstance(node, dict) and isinstance(bound, dict):
+        if unknown := [key for key in bound if key not in node]:
+            raise ValueError(
+                f"{name} has the key {unknown[0]!r}, which x0 lacks. To be shaped like x0, it can "
+                f"have only {', '.join(map(repr, node))} there."
+            )
+        keys = [key.key for (key,), _ in jax.tree.leaves_with_path(node, lambda c: c is not node)]
+        return [entry for key in keys for entry in _spread(name, bound.get(key), node[key])]
     level: Any
     children, level = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
     try:
         parts = level.flatten_up_to(bound)
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{name} must be a scalar or shaped like x0. {error}") from None
+        one = "one manifold" if name == "manifold" else "a scalar"
+        raise ValueError(f"{name} must be {one} or shaped like x0. {error}") from None
     return [entry for pair in zip(parts, children, strict=True) for entry in _spread(name, *pair)]
 
 

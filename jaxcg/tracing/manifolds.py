@@ -1,0 +1,116 @@
+"""The option `manifold`: which array lies on which, and the errors that say why one cannot."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxcg.linalg.packing import Packing
+from jaxcg.linalg.precision import full_precision
+from jaxcg.solver.result import Result, Status
+from jaxcg.spaces.custom import Custom
+from jaxcg.spaces.manifold import Manifold
+from jaxcg.spaces.product import Product
+from jaxcg.spaces.space import Space
+from jaxcg.tracing import cache
+from jaxcg.tracing.inputs import Inputs
+from jaxcg.tracing.traced import Traced
+from jaxcg.tracing.variables import Variables, is_set
+
+
+def require_manifolds(given: Any) -> None:
+    """Raise what can be known with no x0."""
+    for leaf in jax.tree.leaves(given, is_leaf=lambda node: isinstance(node, Manifold)):
+        _require_manifold(leaf)
+
+
+def read(variables: Variables, given: Any) -> tuple[Manifold | None, ...] | None:
+    """The manifold of each array, checked; or None if all are free."""
+    if given is None:
+        return None
+    require_manifolds(given)
+    found = []
+    for index, manifold in enumerate(variables.entries("manifold", given)):
+        if manifold is not None:
+            _require_manifold(manifold)
+            shape = variables.arrays[index].shape
+            if misfit := manifold.misfit(shape):
+                name = variables.name(index)
+                raise ValueError(f"{manifold} does not fit {name}, of shape {shape}. {misfit}")
+        is_custom = isinstance(manifold, Custom)
+        found.append(_traced(manifold, variables, index) if is_custom else manifold)
+    return tuple(found) if any(found) else None
+
+
+def require_no_limits(variables: Variables, inputs: Inputs) -> None:
+    lower, upper = inputs.bounds or (None, None)
+    limits = [("bounds", lower, -np.inf), ("bounds", upper, np.inf), ("l1", inputs.l1, 0)]
+    for option, entries, absent in *limits, ("max_change", inputs.max_change, np.inf):
+        for index, manifold in enumerate(inputs.manifolds or ()):
+            if manifold and entries and is_set(entries[index], absent):
+                raise ValueError(
+                    f"{variables.name(index)} is on a manifold, so it cannot have {option}. Give "
+                    "None for that array, or leave its key out. To limit it, use constraints."
+                )
+
+
+def require_start(variables: Variables, inputs: Inputs, result: Result | None = None) -> None:
+    """Raise if x0 is known and has no nearest point. A sound `result` spares the test."""
+    if inputs.manifolds is None:
+        return
+    if result is not None and (
+        isinstance(result.status, jax.core.Tracer) or int(result.status) != Status.INVALID_SETTING
+    ):
+        return
+    packing = Packing.of(variables.arrays)
+    space = Product(inputs.manifolds, Space(), packing)
+    for index, exists in enumerate(space.has_nearest(packing.vector(variables.arrays))):
+        manifold = inputs.manifolds[index]
+        if manifold and not isinstance(exists, jax.core.Tracer) and not exists:
+            raise ValueError(
+                f"{variables.name(index)} has no nearest point on its {type(manifold).__name__} "
+                f"manifold. It must be finite, and {manifold.start}."
+            )
+
+
+def _require_manifold(given: Any) -> None:
+    if isinstance(given, type) and issubclass(given, Manifold):
+        raise TypeError(f"manifold needs an instance, so write {given.__name__}(...).")
+    if not isinstance(given, Manifold):
+        raise TypeError(
+            "manifold must be one of jaxcg.manifolds, such as Sphere(), or a tree of them that is "
+            f"shaped like x0, with None for a free array. It holds {given!r}."
+        )
+    if isinstance(given, Custom) and not callable(given.nearest):
+        raise TypeError(f"Custom needs a function from an array to one, not {given.nearest!r}.")
+
+
+def _traced(manifold: Custom, variables: Variables, index: int) -> Custom:
+    """The same, with what `nearest` reads as data. Equal formulas then share a compilation."""
+    flat, array = cache.Flat(manifold.nearest), variables.arrays[index]
+    dtype = Packing.of(variables.arrays).dtype
+    dtype = np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype
+
+    def nearest(data: list[Any], x: Any) -> Any:
+        near = flat.rebuild(data)(x)
+        if getattr(near, "shape", None) != x.shape:
+            raise ValueError(
+                f"Custom's function must return an array of the shape {x.shape} that it is given, "
+                f"not {jax.tree.map(jnp.shape, near)}."
+            )
+        return near.astype(x.dtype)
+
+    def build() -> tuple[Any, Any]:
+        with full_precision():
+            example = jax.eval_shape(lambda a: a.astype(dtype), array)
+            traced, constants = cache.trace(nearest, flat.data, example)
+            found = traced.structure() if isinstance(traced, Traced) else None
+        if found is not None:
+            key = Custom, found.key
+            traced = cache.shared(key, lambda: traced, lambda _: True, keep=not found.holds_data)
+        return traced, constants
+
+    traced, constants = cache.remembered(flat, (Custom, jax.typeof(array), dtype), build)
+    return Custom(Partial(traced, constants, flat.data))
