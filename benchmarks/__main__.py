@@ -25,7 +25,7 @@ USUAL = (
         "fronts",
         "bounds",
     ),
-    *("warm", "constraints", "l1", "cutest"),
+    *("warm", "constraints", "l1", "manifolds", "cutest"),
 )
 PARTS = (*USUAL, "one_kernel", "kernels", "gpu")
 
