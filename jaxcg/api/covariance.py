@@ -50,6 +50,7 @@ def covariance(
 
     For least squares with known errors σ, that is half the sum of (residual / σ)².
 
+    >>> import jax.numpy as jnp
     >>> seen = jnp.array([1.0, 2.0, 3.0, 6.0])
     >>> errors = covariance(lambda mean: jnp.sum((seen - mean) ** 2) / 2, 3.0)
     >>> round(float(errors.stderr), 4)
