@@ -68,6 +68,15 @@ def chain(links=1000, span=0.6):
     return Problem(height, parabola, stretch, best_f=best_f, sparse_jacobian=jacobian)
 
 
+def discs(count):
+    """Each normal point moves to the nearest one in the unit disc."""
+    points = np.random.default_rng(0).normal(size=(count, 2))
+    fun = lambda x, points: jnp.sum((x.reshape(-1, 2) - points) ** 2) / 2
+    inside = lambda x, _: 1 - jnp.sum(x.reshape(-1, 2) ** 2, axis=1)
+    best_f = np.sum(np.maximum(np.linalg.norm(points, axis=1) - 1, 0) ** 2) / 2
+    return Problem(fun, np.zeros(2 * count), above=inside, args=(points,), best_f=best_f)
+
+
 def portfolio(assets=5000, factors=20):
     """The highest return at no more variance than equal weights have. Short sales are allowed."""
     rng = np.random.default_rng(0)

@@ -16,7 +16,7 @@ import scipy.optimize
 from scipy.sparse.linalg import LinearOperator
 
 import jaxcg
-from benchmarks import constrained
+from benchmarks import constrained, control
 from benchmarks.timing import evaluations, milliseconds, once, race, summary, table
 
 # A peer gets this many times our time, which is enough to judge a lead of ten, within these limits.
@@ -41,20 +41,25 @@ def on_host(function, *examples):
     return lambda *args: np.array(compiled(*args))
 
 
-def slsqp(problem):
-    """Each peer compiles here, and returns `solve(args, watch) -> x`, which calls `watch(x)`."""
+def compiled_slsqp(problem):
     both = lambda f, derivative: [on_host(g, problem.x0, *problem.args) for g in (f, derivative(f))]
     fun, jac = both(problem.fun, jax.grad)
     kinds = {"ineq" if upper else "eq": both(c, jax.jacrev) for c, upper in problem.constraints}
     bounds = problem.bounds and scipy.optimize.Bounds(*problem.bounds)
 
-    def solve(args, watch=None):
+    def solve(x0, args, ftol, watch=None):
         constraints = [dict(type=kind, fun=c, jac=j, args=args) for kind, (c, j) in kinds.items()]
-        options = dict(ftol=1e-12 if watch else 1e-6, maxiter=10**4)
+        options = dict(ftol=ftol, maxiter=10**4)
         settings = dict(bounds=bounds, constraints=constraints, callback=watch, options=options)
-        return scipy.optimize.minimize(fun, problem.x0, args, "SLSQP", jac, **settings).x
+        return scipy.optimize.minimize(fun, x0, args, "SLSQP", jac, **settings)
 
     return solve
+
+
+def slsqp(problem):
+    """Each peer compiles here, and returns `solve(args, watch) -> x`, which calls `watch(x)`."""
+    solve = compiled_slsqp(problem)
+    return lambda args, watch=None: solve(problem.x0, args, 1e-12 if watch else 1e-6, watch).x
 
 
 def trust_constr(problem):
@@ -221,6 +226,51 @@ def batch(count=1000):
     table([f"{count:,} small problems", "solved", "warm, ms", "× minimize_batch"], rows)
 
 
+def trajectories():
+    """SLSQP has `ftol=1e-10`, and its Jacobians count nothing. The optimum is the one it finds."""
+    rows, counts, times, missed = [], [], [], 0
+    for name, make in control.PROBLEMS.items():
+        problem = make()
+        theirs, options = compiled_slsqp(problem), keywords(problem)
+        for start, x0 in enumerate(control.starts(problem), 1):
+            runs = {
+                "auto": functools.partial(jaxcg.minimize, problem.fun, x0, **options),
+                "SLSQP": functools.partial(theirs, x0, (), 1e-10),
+            }
+            result, peer = (run() for run in runs.values())
+            seconds = race(runs, 0.2, 3)
+            known = peer.success and problem.is_feasible_at(peer.x)
+            solved = result.success and problem.is_feasible_at(result.x)
+            if known and solved:
+                counts.append(evaluations(result) / peer.nfev)
+                times.append(seconds["SLSQP"] / seconds["auto"])
+            missed += known and not (
+                solved and problem._replace(best_f=peer.fun).is_solved_at(result.x)
+            )
+            values = (
+                f"{float(r.fun):.6f}" if ok else "fails"
+                for r, ok in [(result, solved), (peer, known)]
+            )
+            spent = evaluations(result), peer.nfev, *map(milliseconds, seconds.values())
+            rows.append([f"{name}, start {start}", *values, *spent])
+    table(["control", "f", "SLSQP's", "evaluations", "SLSQP's", "warm, ms", "SLSQP's"], rows)
+    summaries = [
+        ["evaluations and products over SLSQP's evaluations", *summary(counts)],
+        ["times faster than SLSQP, warm", *summary(times)],
+    ]
+    table(["where both succeed", "geometric mean", "median"], summaries)
+    print(f"\nOn {missed} of {len(rows)}, auto fails or ends above the minimum that SLSQP finds.")
+
+
+def projections():
+    rows = []
+    for k in 10**2, 10**3, 10**4, 10**5:
+        result = ours(problem := constrained.discs(k))()
+        solved = result.success and problem.is_solved_at(result.x)
+        rows.append([f"{k:,}", "solved" if solved else "fails", result.nfev, result.nhev])
+    table(["points projected onto a disc", "outcome", "evaluations", "products"], rows)
+
+
 def cutest(names):
     """Evaluations count Hessian-vector products, and are compared where both solve a problem."""
     recorded = {name: row for name, row in constrained.recorded_runs().items() if name in names}
@@ -259,6 +309,8 @@ def main(argv=None):
         "chain": lambda: large("a chain of 1,000 links", constrained.chain, options.peers),
         "portfolio": lambda: large("5,000 assets", constrained.portfolio, options.peers),
         "batch": batch,
+        "control": trajectories,
+        "discs": projections,
     }
     present = [
         peer for peer in PEERS if peer != "slsqp-jax" or importlib.util.find_spec("slsqp_jax")

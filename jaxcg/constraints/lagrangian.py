@@ -24,6 +24,7 @@ class Parts(NamedTuple):
     f: Array
     g: Vector
     aux: Any
+    c: Array
     multipliers: Array  # λ + ρr
     residual: Array
     excess: Array  # how far c is beyond its nearer limit, which is negative inside them
@@ -77,7 +78,7 @@ class Penalty:
     def point(self, point: Point, c: Array, pulled: Vector) -> Point:
         """The evaluation of the whole. `pulled` is Jᵀ times the `multipliers_at` c."""
         excess = jnp.maximum(c - self.limits.upper, self.limits.lower - c)
-        parts = Parts(point.f, point.g, point.aux, *self._terms(c)[1:], excess)
+        parts = Parts(point.f, point.g, point.aux, c, *self._terms(c)[1:], excess)
         g = vectors.add(vectors.scaled(self.weight, point.g), pulled)
         return Point(point.x, self.value(point.f, c), g, parts)
 

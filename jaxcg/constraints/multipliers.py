@@ -1,7 +1,7 @@
 """What changes between the rounds of a constrained solve: λ, ρ and the constraints' scales."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,6 +30,8 @@ class Stage(enum.IntEnum):
     LAST = 2  # rounding keeps the violation above ctol, so there will be no other
     RESTORING = 3  # minimises the scaled violation
     LEAST = 4  # minimises it unscaled
+    SQP = 5  # one search, along the step of a quadratic model
+    SETTLED = 6  # a usual one after those, which goes straight to the finish
 
 
 class Scales(NamedTuple):
@@ -41,10 +43,10 @@ class Scales(NamedTuple):
     size: Array  # the largest slope or violation so far
     noise: Array  # the rounding error of c
 
-    def measured(self, x: Vector, c: Array, slopes: Array, parts: Parts, eps: float) -> "Scales":
+    def measured(self, x: Vector, slopes: Array, parts: Parts, eps: float) -> "Scales":
         known = jnp.where(vectors.largest(x)[0] > 0, slopes, 0)  # x = 0 has no size
         size = jnp.maximum(self.size, jnp.maximum(known, parts.violation))
-        level = known + jnp.abs(c)
+        level = known + jnp.abs(parts.c)
         return Scales(x, slopes, level, size, _ROUNDINGS * eps * level)
 
 
@@ -71,10 +73,13 @@ class RoundState(NamedTuple):
     retries: Array  # for want of a stiffer ρ
     relaxations: Array
     first_force: Array
+    least_force: Array  # what f's curvature gives where its gradient vanishes, if that is known
     progress: Progress
     ending: Array  # the status with which the round has ended
-    survey: Differences
+    survey: Any
+    was_feasible: Array  # at any iterate
     unmet: Array  # whether the solve has ended short of ctol
+    model: Any = None  # SQP's
 
     @classmethod
     def blank(cls, x: Vector, zeros: Array) -> "RoundState":
@@ -94,11 +99,16 @@ class RoundState(NamedTuple):
             retries=count,
             relaxations=count,
             first_force=zero,
+            least_force=zero,
             progress=progress,
             ending=count,
             survey=Differences.blank(zeros),
+            was_feasible=jnp.asarray(False),
             unmet=jnp.asarray(False),
         )
+
+    def having_seen(self, parts: Parts, ctol: Array) -> "RoundState":
+        return self._replace(was_feasible=self.was_feasible | jnp.all(parts.violation <= ctol))
 
     def opened(self, x: Vector, parts: Parts, force: Array) -> "RoundState":
         """A first ρ, from the scales of f and c. Where they are in doubt, it errs low."""
@@ -152,12 +162,15 @@ class RoundState(NamedTuple):
         growth = jnp.where(much, _GROWTH, _GROWTH**0.5).astype(self.root_penalty.dtype)
         return self._replace(root_penalty=growth * self.root_penalty)
 
+    def stiffest(self, limits: Limits, multipliers: Array, force: Array) -> Array:
+        """The largest √ρ whose rounding error is slight beside the forces, or 0 for any."""
+        forces = force + self.least_force + jnp.sum(jnp.abs(multipliers) * self.scales.slopes)
+        return over_or(0, jnp.sqrt(forces) * (_STIFF / limits.eps) ** 0.5, self.scales.slopes)
+
     def relaxed(self, limits: Limits, parts: Parts, force: Array) -> "RoundState":
         """A lower ρ where its rounding error may have hidden a slope of f along the constraints."""
-        slopes, multipliers = self.scales.slopes, parts.multipliers
-        forces = force + jnp.sum(jnp.abs(multipliers) * slopes)
-        most = jnp.sqrt(forces) * (_STIFF / limits.eps) ** 0.5
-        times = over_or(0, self.root_penalty * slopes, most)
+        multipliers = parts.multipliers
+        times = over_or(0, self.root_penalty, self.stiffest(limits, multipliers, force))
         near = limits.binds(multipliers) | (parts.excess >= -2 * self.scales.noise)
         stiff = near & (force > 0) & (times > 1)
         root = self.root_penalty / jnp.where(stiff, times * _GROWTH**0.5, 1)

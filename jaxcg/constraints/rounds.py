@@ -6,7 +6,7 @@ leads either to a feasible point to start again from, or to the verdict that the
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,12 @@ from jax import Array
 from jaxcg.constraints.lagrangian import Limits, Parts, Penalty
 from jaxcg.constraints.multipliers import Progress, RoundState, Scales, Stage
 from jaxcg.constraints.subproblem import EARLY, Goal, Subproblem, is_on_target
-from jaxcg.constraints.survey import Differences, Survey, lengths
+from jaxcg.constraints.survey import Survey, lengths
 from jaxcg.finish.stall import is_far
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import among, first_of
 from jaxcg.linalg.vectors import Vector
+from jaxcg.rules.settings import static
 from jaxcg.solver.result import Cause, Status
 from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import Move, SolverState, Turn
@@ -30,8 +31,9 @@ _RETRIES = 8  # of each kind: one changes ρ by up to 1e2 or 1e4, and units may 
 _MOST_ROUNDS = 200  # a start needs at most 20, which leaves room for every retry
 _NEAR_ROUNDING = 30  # a violation within so many roundings shows no lack of a feasible point
 _LOOSEST = 1e-3  # whatever ctol allows, a constraint is met to this share of its size
+_LARGE = 10.0  # from this size of a constraint on, the default ctol grows with it
 _STALE = 0.5  # scales are measured again once a variable has moved by this share of its size
-_ENDS_OF_A_ROUND = EARLY, Status.CONVERGED, Status.PRECISION_LIMIT, Status.SEARCH_FAILED
+ENDS_OF_A_ROUND = EARLY, Status.CONVERGED, Status.PRECISION_LIMIT, Status.SEARCH_FAILED
 
 
 @jax.tree_util.register_dataclass
@@ -41,11 +43,13 @@ class Rounds:
 
     limits: Limits
     ctol: Array
+    relative: bool = static(False)  # whether ctol grows with a constraint's size
+    kind: ClassVar[type[Subproblem]] = Subproblem
 
-    def init(self, state: SolverState) -> SolverState:
+    def init(self, solve: Solve, state: SolverState) -> SolverState:
         """A state that has not begun, with what constraints add to it."""
         point, zeros = state.point, jnp.zeros_like(self.limits.lower)
-        parts = Parts(point.f, point.g, point.aux, zeros, zeros, zeros)
+        parts = Parts(point.f, point.g, point.aux, zeros, zeros, zeros, zeros)
         return state._replace(
             point=point._replace(aux=parts), rounds=RoundState.blank(point.x, zeros)
         )
@@ -53,7 +57,7 @@ class Rounds:
     def warmed(self, state: SolverState, old: SolverState) -> SolverState:
         """A warm start, with the λ and ρ of an `old` solve unless that had lost its way."""
         sound = among(old.status, (Status.RUNNING, Status.CONVERGED, Status.ITERATION_LIMIT))
-        sound &= among(old.rounds.stage, (Stage.OPENING, Stage.USUAL))
+        sound &= among(old.rounds.stage, (Stage.OPENING, Stage.USUAL, Stage.SQP))
         kept = dict(multipliers=old.point.aux.multipliers, root_penalty=old.rounds.root_penalty)
         warm = state._replace(rounds=state.rounds._replace(**kept))
         return xla.select(sound, warm, state.with_descent(move=first_of(otherwise=Move.START)))
@@ -61,9 +65,9 @@ class Rounds:
     def subproblem(self, solve: Solve, own: RoundState) -> Subproblem:
         weight, margin = (~own.restores).astype(self.ctol.dtype), self._margin(own.scales)
         penalty = Penalty(self.limits, own.multipliers, own.root_penalty, margin, weight)
-        return Subproblem.of(solve, penalty, self._goal(own))
+        return self.kind.of(solve, penalty, self._goal(own))
 
-    def survey(self, solve: Solve, state: SolverState) -> Survey:
+    def survey(self, solve: Solve, state: SolverState) -> Any:
         """The measurement of the constraints' scales, if x has moved far since the last."""
         x, own, sizes = state.point.x, state.rounds, lengths(state.point.x)
         [moved] = vectors.largest(vectors.divide(vectors.subtract(x, own.scales.x), sizes))
@@ -71,10 +75,15 @@ class Rounds:
         wanted &= state.turn == Turn.CONSTRAINTS.value
         return Survey(solve.problem, state.point, sizes, self.limits.eps, wanted)
 
+    def _ctol(self, scales: Scales) -> Array:
+        if not self.relative:
+            return self.ctol
+        return jnp.maximum(self.ctol * jnp.maximum(scales.level / _LARGE, 1), scales.noise)
+
     def _margin(self, scales: Scales) -> Array:
         """Where ctol is finer than rounding, an inequality can still be met, from the inside."""
         room = (self.limits.upper - self.limits.lower) / 2
-        return jnp.clip(scales.noise - self.ctol, 0, room)
+        return jnp.clip(scales.noise - self._ctol(scales), 0, room)
 
     def _goal(self, outer: RoundState) -> Goal:
         """ctol alone would let a constraint in a small unit go unheeded."""
@@ -84,27 +93,29 @@ class Rounds:
         for limit in self.limits.lower, self.limits.upper:
             unit = jnp.minimum(unit, jnp.where(limit == 0, jnp.inf, jnp.abs(limit)))
         noise = jnp.where(outer.stage == Stage.LAST.value, self._most_noise(scales), scales.noise)
-        return Goal(self.ctol, jnp.maximum(jnp.minimum(self.ctol, share * unit), noise))
+        residual = jnp.maximum(jnp.minimum(self._ctol(scales), share * unit), noise)
+        return Goal(residual if self.relative else self.ctol, residual)
 
     def _most_noise(self, scales: Scales) -> Array:
         """The terms of c may be much larger than its value and its slope show."""
         hidden = jnp.minimum(_NEAR_ROUNDING * self.limits.eps * scales.size, self.ctol)
         return jnp.maximum(_NEAR_ROUNDING * scales.noise, hidden)
 
-    def update(self, solve: Solve, state: SolverState, survey: Survey) -> SolverState:
+    def update(self, solve: Solve, state: SolverState, survey: Any) -> SolverState:
         """The state that ends the solve, or begins the next round."""
         old, x, parts = state.rounds, state.point.x, state.point.aux
         ended = solve.finish.closed(state, old.ending)
         opening, restoring = old.stage == Stage.OPENING.value, old.restores
         usual, may_retry = ~opening & ~restoring, old.retries < _RETRIES
-        paused = among(ended, _ENDS_OF_A_ROUND)
-        scales = old.scales.measured(x, old.survey.c, survey.slopes(old.survey), parts, survey.eps)
-        scales = xla.select(survey.wanted, scales, old.scales)
+        paused = among(ended, ENDS_OF_A_ROUND)
+        scales = old.scales.measured(x, survey.slopes(old.survey), parts, self.limits.eps)
+        scales = xla.select(jnp.any(survey.wanted), scales, old.scales)
         g = solve.problem.space.force(state.point._replace(g=parts.g))
         force = vectors.norm(vectors.multiply(survey.lengths, g))
-        old = old._replace(survey=Differences.blank(jnp.zeros_like(old.multipliers)))
+        old = old._replace(survey=old.survey.cleared())
         outer = old._replace(scales=scales)
         goal, rounded = self._goal(outer), jnp.all(parts.violation <= self._most_noise(scales))
+        outer = outer.having_seen(parts, goal.ctol)
         met = goal.is_met(parts) & jnp.all(self._margin(old.scales) <= 2 * scales.noise)
         force, met, rounded, paused = xla.once((force, met, rounded, paused))
 
@@ -137,24 +148,22 @@ class Rounds:
         status = first_of(
             (gone & ~astray, Status.UNBOUNDED),
             (~paused & ~astray, ended),
-            (is_on_target(solve.problem.criteria.ftarget, parts, self.ctol), Status.CONVERGED),
+            (is_on_target(solve.problem.criteria.ftarget, parts, goal.ctol), Status.CONVERGED),
             (usual & met & ~stiff & (ended != EARLY), ended),
-            (least & ~met & ~rounded, Status.INFEASIBLE),
+            (least & ~met & ~rounded & ~outer.was_feasible, Status.INFEASIBLE),
             (given_up | (old.rounds >= _MOST_ROUNDS), Status.PRECISION_LIMIT),
             otherwise=solve.problem.limit(state.counts),
         )
         status, new = xla.once((status, new))
         forget = astray | stiff | restoring | new.restores
         forget |= opening & ~jnp.any(old.root_penalty > 0)
-        begun = _begun(solve, state, new, xla.select(astray, old.anchor, x), forget)
+        following = begun(solve, state, new, xla.select(astray, old.anchor, x), forget)
         outer = outer._replace(unmet=~met & (status == Status.PRECISION_LIMIT.value))
-        state = xla.select(status == Status.RUNNING.value, begun, state._replace(rounds=outer))
+        state = xla.select(status == Status.RUNNING.value, following, state._replace(rounds=outer))
         return state._replace(status=status, turn=first_of(otherwise=Turn.DESCENT))
 
 
-def _begun(
-    solve: Solve, state: SolverState, own: RoundState, x: Vector, forget: Array
-) -> SolverState:
+def begun(solve: Solve, state: SolverState, own: RoundState, x: Vector, forget: Any) -> SolverState:
     """A round from x. The descent keeps its curvature unless it is to `forget`."""
     zero = jnp.zeros_like(own.progress.decrease)
     move = first_of((forget, Move.START), otherwise=Move.WARM_START)

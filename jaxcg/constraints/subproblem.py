@@ -66,7 +66,7 @@ class Subproblem(Solve):
         )
 
     def judge(self, state: SolverState, site: Any, wanted: Any) -> SolverState:
-        return xla.select(wanted, _handed_over(super().judge(state, site, wanted)), state)
+        return xla.select(wanted, handed_over(super().judge(state, site, wanted)), state)
 
     def _shown(self, point: Point) -> Array:
         return point.aux.f
@@ -78,6 +78,10 @@ class Subproblem(Solve):
         new = self.finish.notice(new, outcome, may_settle=met)
         # A round ends early, and so may never be slow for long enough to ask by itself.
         new = self.finish.with_scales(new, outcome.move == Move.START.value)
+        settled = own.stage == Stage.SETTLED.value
+        new = self.finish.with_test(new, settled)
+        own = own._replace(stage=first_of((settled, Stage.USUAL), otherwise=own.stage))
+        own = own.having_seen(parts, self.goal.ctol)
         progress, tapered = self._tapered(old, new)
         tapered |= self.finish.tests(new)  # only the last round is worth the Hessian
         tapered |= own.is_way_off(parts)
@@ -88,7 +92,7 @@ class Subproblem(Solve):
             (early & (new.status == Status.RUNNING.value), EARLY), otherwise=new.status
         )
         new = _excused(old, new)._replace(status=status, rounds=own._replace(progress=progress))
-        return _handed_over(new)
+        return handed_over(new)
 
     def _tapered(self, old: SolverState, new: SolverState) -> tuple[Progress, Array]:
         """The round's progress with this step, and whether little is left to gain."""
@@ -118,7 +122,7 @@ def _excused(old: SolverState, new: SolverState) -> SolverState:
     return new.with_descent(noise=Noise(jnp.where(starts, noise, seen), ceiling))
 
 
-def _handed_over(state: SolverState) -> SolverState:
+def handed_over(state: SolverState) -> SolverState:
     """The end of a round is not the end of the solve."""
     ended = state.status != Status.RUNNING.value
     return state._replace(

@@ -1,6 +1,6 @@
 """How much each constraint changes when the variables move by their own size.
 
-Differences serve, since a user's function may have no forward derivative.
+A few differences serve for any number of them. SQP takes the Jacobian's rows instead.
 """
 
 import dataclasses
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.linalg import vectors, xla
+from jaxcg.linalg.scalars import over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.problem import Problem
 from jaxcg.solver.state import Kind, Request
@@ -27,6 +28,9 @@ class Differences(NamedTuple):
     @classmethod
     def blank(cls, zeros: Array) -> "Differences":
         return cls(jnp.int32(0), zeros, zeros)
+
+    def cleared(self) -> "Differences":
+        return self.blank(jnp.zeros_like(self.c))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +72,47 @@ class Survey:
             return done.slopes
         # Like constraints should get one ρ, so what the probes' luck can explain is evened out.
         return jnp.clip(vectors.spread((done.slopes,))[0], done.slopes / _LUCK, done.slopes * _LUCK)
+
+
+class Rows(NamedTuple):
+    taken: Array
+    rows: Array
+
+    @classmethod
+    def blank(cls, zeros: Array) -> "Rows":
+        return cls(jnp.int32(0), zeros)
+
+    def cleared(self) -> "Rows":
+        return self._replace(taken=jnp.int32(0))
+
+
+@dataclasses.dataclass(frozen=True)
+class RowSurvey:
+    """The `wanted` rows of the Jacobian, at one product each, while any are `left`."""
+
+    x: Vector
+    lengths: Vector
+    wanted: Array
+    left: Array
+
+    def goes_on(self, so_far: Rows) -> Array:
+        return so_far.taken < jnp.minimum(jnp.sum(self.wanted), self.left)
+
+    def ask(self, so_far: Rows) -> Request:
+        return Request(Kind.PULL, self.x, (self._next(so_far).astype(so_far.rows.dtype),))
+
+    def tell(self, so_far: Rows, row: Vector) -> Rows:
+        rows = jnp.where(self._next(so_far)[:, None], vectors.ravel(row), so_far.rows)
+        return Rows(so_far.taken + 1, rows)
+
+    def slopes(self, done: Rows) -> Array:
+        changes = done.rows * vectors.ravel(self.lengths)
+        changes = jnp.where(jnp.isfinite(changes), changes, 0)
+        top = jnp.max(jnp.abs(changes), 1)
+        return top * jnp.sqrt(jnp.sum(over_or(0, changes, top[:, None]) ** 2, 1))
+
+    def _next(self, so_far: Rows) -> Array:
+        return self.wanted & (jnp.cumsum(self.wanted) == so_far.taken + 1)
 
 
 def lengths(x: Vector) -> Vector:

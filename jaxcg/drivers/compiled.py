@@ -57,7 +57,7 @@ def run(
         state = as_one_kernel(_descend, now, objective, _with_measurement(state, None), pause)
         state = _with_measurement(state, aside)
         if solve.problem.criteria.needs_hessian:
-            state = _finish(now, objective, state, pause)
+            state = _finish_if_due(now, objective, state, pause)
         if solve.rounds is not None:
             state = _update(solve, objective, state, pause)
         return state
@@ -127,6 +127,16 @@ def _descend(
     start = state.with_descent(search=solve.iteration.line(state).ended()), state.point
     state, _ = loops.while_loop(lambda c: acts(c[0]), trip, start, lambda c: c[0].status)
     return state.with_descent(search=None)
+
+
+def _finish_if_due(
+    solve: Solve, objective: Objective, state: SolverState, pause: Pause | None
+) -> SolverState:
+    """A branch pays where most rounds have no finish."""
+    finish = lambda: _finish(solve, objective, state, pause)
+    if state.rounds is None or state.rounds.model is None:
+        return finish()
+    return varying.cond(xla.any_lane(_acts(Turn.FINISH, state, pause)), finish, lambda: state)
 
 
 def _finish(

@@ -37,6 +37,9 @@ class Objective:
                 return self.evaluate(request.x, penalty)
             case Kind.PRODUCT:
                 return self.product(request.x, request.v, penalty)
+            case Kind.PULL:
+                with full_precision():
+                    return self.linearized(request.x)[1](*request.v or ())[0]
         return self.constraints(request.x)
 
     def value(self, x: Vector, penalty: Any = None) -> Array:

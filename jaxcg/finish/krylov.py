@@ -29,6 +29,7 @@ from jaxcg.spaces.space import Projection
 SCALE_PRODUCTS = 6  # three close in on scales that are decades apart, and three average out luck
 _LUCK = 0.45  # the `spread` that random products give to scales that are all alike
 _SADDLE_PRODUCTS = 12  # find a negative curvature of about 1/12² of the largest positive one
+_SIFTED = 40  # evaluations: a shorter descent may have set out on a saddle, so products fill in
 _NEWTON_PRODUCTS = 30  # and, to certify a minimum, half the evaluations that the descent took
 _REDUCTION = 1e-4  # of the residual: more is lost to rounding in float32
 _VALLEY = 25  # eps·√f: the slope of a valley worth 1% of f, at a condition of 1e9 in float32
@@ -186,7 +187,8 @@ class Krylov:
         decrement = work.decrement + reduction
 
         certifies = jnp.where(decrement <= NEAR_NOISE * m.levels.noise, nfev // 2, 0)
-        most = jnp.where(newton, _NEWTON_PRODUCTS + certifies, _SADDLE_PRODUCTS)
+        searches = _SADDLE_PRODUCTS + jnp.maximum(_SIFTED - nfev, 0)
+        most = jnp.where(newton, _NEWTON_PRODUCTS + certifies, searches)
         # A learned preconditioner may magnify a soft direction's noise, so the scales get a turn.
         switches = newton & work.learned & (stops | (2 * m.taken >= most))
         switches &= site.problem.preconditioner is None

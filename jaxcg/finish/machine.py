@@ -75,10 +75,10 @@ class HessianFinish(GradientFinish):
 
     def with_scales(self, state: SolverState, wanted: Array) -> SolverState:
         wanted &= (state.turn == Turn.DESCENT.value) & self.problem.descent.learns_scale
-        own = state.finish._replace(reason=first_of(otherwise=Reason.SLOW))
-        return xla.select(
-            wanted, state._replace(turn=first_of(otherwise=Turn.FINISH), finish=own), state
-        )
+        return _called(state, wanted, Reason.SLOW)
+
+    def with_test(self, state: SolverState, wanted: Array) -> SolverState:
+        return _called(state, wanted, Reason.STALLED)
 
     def tests(self, state: SolverState) -> Array:
         return (state.turn == Turn.FINISH.value) & (state.finish.reason != Reason.SLOW.value)
@@ -204,3 +204,8 @@ class HessianFinish(GradientFinish):
         has_learned = (state.counts.nit > 0) | (descent.preconditioner is not None)
         has_learned &= not descent.is_plain
         return krylov.Krylov(site, None if descent.is_plain else learned, has_learned)
+
+
+def _called(state: SolverState, wanted: Array, reason: Reason) -> SolverState:
+    own = state.finish._replace(reason=first_of((wanted, reason), otherwise=state.finish.reason))
+    return state._replace(turn=first_of((wanted, Turn.FINISH), otherwise=state.turn), finish=own)

@@ -73,6 +73,10 @@ class GradientFinish:
         """The state that asks the Hessian for the variables' scales, if it can."""
         return state
 
+    def with_test(self, state: SolverState, wanted: Array) -> SolverState:
+        """The state that asks the Hessian if x is a minimum, if it can."""
+        return state
+
     def tests(self, state: SolverState) -> Any:
         """Whether it is about to ask the Hessian if x is a minimum."""
         return False

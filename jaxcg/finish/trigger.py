@@ -32,7 +32,7 @@ def notice(problem: Problem, state: SolverState, outcome: Outcome, may_settle: A
     whole = ((step.step > 0.5) & (step.step < 2)) | (not learns)
     tests = xla.once(jnp.where(after_newton, (own.then == Then.TEST.value) & whole, stalled))
     closes = (step.k % _WINDOW == 0) & (step.step != 0) & (own.window_g > 0)
-    slow = closes & (records.g > own.window_g / _WINDOW) & learns
+    slow: Any = closes & (records.g > own.window_g / _WINDOW) & learns
     slow &= ~tests & ~after_newton & (state.descent.move == Move.SEARCH.value)
     blocked = outcome.blocked | (after_newton & (own.reason == Reason.BLOCKED.value))
     status = first_of(

@@ -107,3 +107,13 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     masks = on_accelerator()
     answer = varying.cond(needed | masks, compute, lambda: otherwise)
     return select(masks, select(needed, answer, otherwise), answer)
+
+
+def either(first: Array, a: Callable[[], T], b: Callable[[], T]) -> T:
+    """`a()` if `first` holds, else `b()`. Under `vmap`, a side that no lane takes is skipped."""
+    if is_for_one_cpu():
+        return lax.cond(first, a, b)
+    a, b = jax.jit(a), jax.jit(b)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(a))
+    taken = varying.cond(any_lane(first), a, lambda: blank)
+    return varying.cond(any_lane(~first), lambda: select(first, taken, b()), lambda: taken)

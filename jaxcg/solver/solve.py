@@ -34,7 +34,7 @@ class Task(enum.IntEnum):
     TRY = 1  # a trial, and the end of the iteration if it is the last
     MEASURE = 2  # a product of the finish
     JUDGE = 3  # what the products so far show
-    SURVEY = 4  # a value of the constraints, for their scales
+    SURVEY = 4  # a value of the constraints or a row of their Jacobian
     UPDATE = 5  # the multipliers and the penalty
 
 
@@ -90,7 +90,7 @@ class Solve:
             history=History(rows(f.dtype), *[rows(x[0].dtype)] * 3) if self.history else None,
             next_report=None if self.report is None else count + 1,
         )
-        return state if self.rounds is None else self.rounds.init(state)
+        return state if self.rounds is None else self.rounds.init(self, state)
 
     def task(self, state: SolverState) -> Array:
         own, needs = state.descent, self.problem.method.step.needs

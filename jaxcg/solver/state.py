@@ -21,6 +21,7 @@ class Kind(enum.Enum):
     GRADIENT = "a Point"
     PRODUCT = "a Point, and the Hessian times v"
     CONSTRAINTS = "c"
+    PULL = "the transposed Jacobian of c times v"
 
 
 @jax.tree_util.register_dataclass

@@ -1,10 +1,12 @@
-"""The memory that a call's method keeps, where `auto` left that open."""
+"""What `auto` leaves open until it sees the call: its memory, and its way with constraints."""
 
 from typing import Any, NamedTuple
 
 import jax
 
 from jaxcg import methods
+from jaxcg.constraints import sqp
+from jaxcg.constraints.rounds import Rounds
 from jaxcg.linalg.packing import Packing
 from jaxcg.methods import Method
 from jaxcg.rules import settings
@@ -19,6 +21,7 @@ class Allowed(NamedTuple):
 
     dense: bool
     no_memory: bool
+    sqp: bool
 
 
 def allowed(
@@ -29,13 +32,24 @@ def allowed(
     That one is CG, which starts afresh at every wall, and preconditions and retracts more often.
     """
     free = all(option is None for option in (l1, bounds, preconditioner, constraints, manifolds))
-    return Allowed(dense=l1 is None, no_memory=free and _is_auto(method))
+    plain = all(option is None for option in (l1, preconditioner, manifolds))
+    return Allowed(l1 is None, free and _is_auto(method), plain and constraints is not None)
 
 
 def _is_auto(method: Any) -> bool:
     auto = methods.as_method("auto")
     known = lambda: all(type(leaf) is float for leaf in jax.tree.leaves(method))
     return method is auto or (known() and method == auto)
+
+
+def rounds(method: Method, n: int, m: int, may: Allowed) -> type[Rounds]:
+    """`auto` begins a small constrained problem with SQP."""
+    small = n <= sqp.MOST_VARIABLES and m <= sqp.MOST_CONSTRAINTS
+    return (
+        sqp.Sequential
+        if small and may.sqp and isinstance(method.preconditioner, BySize)
+        else Rounds
+    )
 
 
 def hosted_cost(packing: Packing) -> Cost:

@@ -130,7 +130,8 @@ class Program:
             lower, upper = bound["limits"]()
             limited = Limits(lower, upper, eps)
             ctol = rounds.default_ctol(eps) if inputs.ctol is None else inputs.ctol
-            outer = rounds.Rounds(limited, jnp.asarray(ctol).astype(packing.dtype))
+            kind = choice.rounds(traces.method, packing.size, lower.size, self.options.choices)
+            outer = kind(limited, jnp.asarray(ctol).astype(packing.dtype), inputs.ctol is None)
             checks += [limited.is_valid(), outer.ctol >= 0]
         valid = functools.reduce(jnp.logical_and, checks, space.is_valid())
         report = None if inputs.listener is None else Partial(self._tell, inputs.listener)
