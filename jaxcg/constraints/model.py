@@ -62,7 +62,9 @@ class Model(NamedTuple):
         (s, pushed, miss), (weights, pulled) = self._secant(x, c), pull
         jacobian = self.jacobian + jnp.outer(miss, over_or(0, pushed, _times(s, pushed)))
         jacobian = jnp.where(exact[:, None], rows, jacobian)
-        shares = jnp.where(exact, 0, self.step.norms * (self.step.norms * weights))
+        # Shares from the Jacobian's own range keep redundant rows redundant.
+        guessed = _times(jnp.where(exact, 0, weights), jacobian)
+        shares = jnp.where(exact, 0, _times(jacobian, _times(self.inverse, guessed)))
         shares = over_or(0, shares, _times(shares, weights))
         jacobian += jnp.outer(shares, pulled - _times(weights, jacobian))
         y = (g - self.g) + (pulled - _times(weights, self.jacobian))

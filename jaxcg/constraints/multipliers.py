@@ -63,6 +63,7 @@ class RoundState(NamedTuple):
 
     multipliers: Array
     root_penalty: Array
+    unit: Array  # of c, for which ρ was chosen
     residual: Array  # r after the last round
     step: Array  # the last change in λ, over ρ
     anchor: Vector  # where the last round that helped ended
@@ -89,6 +90,7 @@ class RoundState(NamedTuple):
         return cls(
             multipliers=zeros,
             root_penalty=zeros,
+            unit=zeros + 1,
             residual=zeros,
             step=zeros,
             anchor=x,
@@ -108,20 +110,30 @@ class RoundState(NamedTuple):
         )
 
     def having_seen(self, parts: Parts, ctol: Array) -> "RoundState":
-        return self._replace(was_feasible=self.was_feasible | jnp.all(parts.violation <= ctol))
+        feasible = jnp.all((parts.violation <= ctol) & (ctol < jnp.inf))  # c's size may overflow
+        return self._replace(was_feasible=self.was_feasible | feasible)
 
     def opened(self, x: Vector, parts: Parts, force: Array) -> "RoundState":
         """A first ρ, from the scales of f and c. Where they are in doubt, it errs low."""
-        positive = lambda v, otherwise: jnp.where(v > 0, v, otherwise)
-        force = positive(force, positive(jnp.abs(parts.f).astype(force.dtype), 1))
-        unit = in_range(positive(jnp.maximum(self.scales.slopes, jnp.abs(parts.excess)), 1))
-        root = jnp.sqrt(_FIRST_PENALTY * force) / unit
+        force = _positive(force, _positive(jnp.abs(parts.f).astype(force.dtype), 1))
+        unit = self._unit(parts)
+        share = force / unit.size**0.5  # of each constraint, if their normals are at right angles
+        root = jnp.sqrt(_FIRST_PENALTY * share) / unit
         root *= _GROWTH ** (self.retries / 2).astype(root.dtype)  # not the same way again
         warm = (self.stage == Stage.OPENING.value) & (self.root_penalty > 0)
         new = self._replace(root_penalty=jnp.where(warm, self.root_penalty, root), anchor=x)
         usual = first_of(otherwise=Stage.USUAL)
-        new = new._replace(first_force=force)
+        new = new._replace(first_force=force, unit=unit)
         return new._replace(residual=unit, stage=usual, idle_rounds=jnp.int32(0))
+
+    def balanced(self, parts: Parts) -> "RoundState":
+        """ρ shared out by the constraints' sizes here: those at a rough start were chance."""
+        change = jnp.clip(self.unit / self._unit(parts), 1 / _GROWTH, _GROWTH)
+        root = self.root_penalty * (change / vectors.spread((change,))[0])
+        return self._replace(root_penalty=root, unit=self._unit(parts))
+
+    def _unit(self, parts: Parts) -> Array:
+        return in_range(_positive(jnp.maximum(self.scales.slopes, jnp.abs(parts.excess)), 1))
 
     def updated(self, x: Vector, parts: Parts, tolerance: Array) -> "RoundState":
         """The next λ and, if r has not fallen enough, a larger ρ for those still unmet."""
@@ -170,7 +182,9 @@ class RoundState(NamedTuple):
     def relaxed(self, limits: Limits, parts: Parts, force: Array) -> "RoundState":
         """A lower ρ where its rounding error may have hidden a slope of f along the constraints."""
         multipliers = parts.multipliers
-        times = over_or(0, self.root_penalty, self.stiffest(limits, multipliers, force))
+        blur = self.root_penalty * (self.root_penalty * self.scales.noise)
+        real = jnp.where(jnp.abs(multipliers) > blur, multipliers, 0)
+        times = over_or(0, self.root_penalty, self.stiffest(limits, real, force))
         near = limits.binds(multipliers) | (parts.excess >= -2 * self.scales.noise)
         stiff = near & (force > 0) & (times > 1)
         root = self.root_penalty / jnp.where(stiff, times * _GROWTH**0.5, 1)
@@ -188,3 +202,7 @@ class RoundState(NamedTuple):
             root_penalty=1 / in_range(jnp.where(unit > 0, unit, 1)),
             stage=first_of((last, Stage.LEAST), otherwise=Stage.RESTORING),
         )
+
+
+def _positive(value: Array, otherwise: Any) -> Array:
+    return jnp.where(value > 0, value, otherwise)

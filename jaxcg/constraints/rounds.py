@@ -132,7 +132,7 @@ class Rounds:
         stiff &= ~spent | (force > self.limits.eps * old.first_force)
         gone, astray, stiff, restored = xla.once((gone, astray, stiff, restoring & may_retry & met))
 
-        new = outer.updated(x, parts, goal.residual)
+        new = outer.updated(x, parts, goal.residual).balanced(parts)
         stuck = new.idle_rounds >= _IDLE_ROUNDS
         new = new._replace(stage=first_of((stuck, Stage.LAST), otherwise=new.stage))
         new = xla.select(restoring | (stuck & ~rounded), outer.restoring(parts), new)
