@@ -174,17 +174,20 @@ class RoundState(NamedTuple):
         growth = jnp.where(much, _GROWTH, _GROWTH**0.5).astype(self.root_penalty.dtype)
         return self._replace(root_penalty=growth * self.root_penalty)
 
-    def stiffest(self, limits: Limits, multipliers: Array, force: Array) -> Array:
+    def stiffest(self, limits: Limits, multipliers: Array, force: Array, f: Array) -> Array:
         """The largest √ρ whose rounding error is slight beside the forces, or 0 for any."""
         forces = force + self.least_force + jnp.sum(jnp.abs(multipliers) * self.scales.slopes)
-        return over_or(0, jnp.sqrt(forces) * (_STIFF / limits.eps) ** 0.5, self.scales.slopes)
+        # Where f cannot show a move of x's size, x has to be free to go further.
+        shown = jnp.minimum(over_or(1, forces, limits.eps * jnp.abs(f).astype(force.dtype)), 1)
+        most = jnp.sqrt(forces) * jnp.sqrt(shown * (_STIFF / limits.eps))
+        return over_or(0, most, self.scales.slopes)
 
     def relaxed(self, limits: Limits, parts: Parts, force: Array) -> "RoundState":
         """A lower ρ where its rounding error may have hidden a slope of f along the constraints."""
         multipliers = parts.multipliers
         blur = self.root_penalty * (self.root_penalty * self.scales.noise)
         real = jnp.where(jnp.abs(multipliers) > blur, multipliers, 0)
-        times = over_or(0, self.root_penalty, self.stiffest(limits, real, force))
+        times = over_or(0, self.root_penalty, self.stiffest(limits, real, force, parts.f))
         near = limits.binds(multipliers) | (parts.excess >= -2 * self.scales.noise)
         stiff = near & (force > 0) & (times > 1)
         root = self.root_penalty / jnp.where(stiff, times * _GROWTH**0.5, 1)

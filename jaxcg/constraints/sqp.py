@@ -143,7 +143,8 @@ class Sequential(Rounds):
         searching = redirected(state._replace(point=origin, rounds=own), d, slope, 4 * noise)
         ceiling = problem.ceiling(origin.f) + 4 * noise
         searching = searching.with_descent(noise=Noise(noise, ceiling))
-        last = problem.packing.round(problem.space.nearest(vectors.add(point.x, d)))
+        # No search guards this last step, so it tries no new wall.
+        last = problem.packing.round(problem.space.short_of_walls(point, True).retract(point, d))
         start = xla.select(near, xla.select(idle, last, point.x), old.anchor)
         following = xla.select(near, self._settled(own, state, lengths, force), _afresh(own))
         new = xla.select(leaves, begun(solve, state, following, start, True), searching)
@@ -177,8 +178,9 @@ class Sequential(Rounds):
         parts, reach = state.point.aux, jnp.diagonal(own.model.inverse) / lengths / lengths
         opened = own.opened(state.point.x, parts, force)
         root = jnp.maximum(opened.root_penalty, _LAST_PENALTY**0.5 * own.root_penalty)
-        opened = opened._replace(least_force=over_or(0, 1.0, jnp.max(reach)))
-        most = opened.stiffest(self.limits, own.multipliers, force) / 2
+        least = jnp.minimum(over_or(0, 1.0, jnp.max(reach)), own.first_force)
+        opened = opened._replace(least_force=least)
+        most = opened.stiffest(self.limits, own.multipliers, force, parts.f) / 2
         return opened._replace(
             root_penalty=jnp.where(most > 0, jnp.minimum(root, most), root),
             stage=first_of(otherwise=Stage.SETTLED),

@@ -32,6 +32,7 @@ class SearchState(NamedTuple):
     noise: Array  # `Noise.seen`, with what this search has met
     retreating: Array
     done: Array
+    shy: Array  # the first trial met a wall and was not finite, as x·log x is at 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,19 +100,19 @@ class LineSearch:
         noise = jnp.minimum(jnp.maximum(usual, self._normal(self.noise.seen)), limits.rise)
         zero, no, count = jnp.zeros_like(step), jnp.asarray(False), jnp.zeros((), jnp.int32)
         rule = self.rule.start(xla.select(self.stays, zero, step), noise, limits)
-        return SearchState(rule, zero, zero, count, (zero, zero), self.noise.seen, no, no)
+        return SearchState(rule, zero, zero, count, (zero, zero), self.noise.seen, no, no, no)
 
     def ended(self) -> SearchState:
         """A state that stands between two searches."""
         return self.start(self.first)._replace(done=jnp.asarray(True))
 
     def ask(self, search: SearchState) -> Request:
-        return Request(Kind.GRADIENT, self._position(search.rule.step))
+        return Request(Kind.GRADIENT, self._position(search.rule.step, search.shy))
 
     def tell(self, search: SearchState, point: Point, budget: Any) -> SearchState:
         """Take in the point at the rule's step. `budget` is the search's share of evaluations."""
         old, step, count = search.rule, search.rule.step, search.trials + 1
-        trial, slope = self._trial(step, point)
+        trial, slope = self._trial(step, point, search.shy)
         taken = self.stays
         if self.allowance is not None:
             rise = jnp.minimum(self._normal(self.allowance), self.limits.rise)
@@ -119,6 +120,8 @@ class LineSearch:
         over = search.retreating | taken
         stand = old._replace(verdict=line.verdict((taken, line.ACCEPTED), otherwise=old.verdict))
         new = xla.select(over, stand, self.rule.tell(old, trial, count, self.limits))
+        shies = (count == 1) & trial.bent & (trial.value == jnp.inf) & ~over
+        new = xla.select(shies, old, new)
 
         lowest = jnp.isfinite(trial.value) & (trial.value < search.best[1])
         best = xla.select(lowest, (step, trial.value), search.best)
@@ -127,10 +130,11 @@ class LineSearch:
         done = over | (new.verdict == line.ACCEPTED) | (ended & lowest)
         noise = jnp.where(new.noise > old.noise, new.noise * jnp.abs(self.slope), search.noise)
         new = new._replace(step=jnp.where(ended, best[0], new.step))
-        return SearchState(new, step, slope, count, best, noise, ended, done)
+        return SearchState(new, step, slope, count, best, noise, ended, done, search.shy | shies)
 
-    def _position(self, step: Array) -> Vector:
-        x = self.problem.space.retract(self.origin, vectors.scaled(step, self.d))
+    def _position(self, step: Array, shy: Any = False) -> Vector:
+        space = self.problem.space.short_of_walls(self.origin, shy)
+        x = space.retract(self.origin, vectors.scaled(step, self.d))
         return xla.once(xla.select(step == 0, self.origin.x, self.problem.packing.round(x)))
 
     def _limits(self) -> line.Limits:
@@ -153,8 +157,9 @@ class LineSearch:
         level, rise = self._normal(jnp.abs(f)), above(self.noise.ceiling)
         return line.Limits(longest, bool(caps), level, rise, slack, self.target_slope)
 
-    def _trial(self, step: Array, point: Point) -> tuple[line.Trial, Array]:
-        path, decrease = self.problem.space.along(self.origin, self.d, step, point), step
+    def _trial(self, step: Array, point: Point, shy: Array) -> tuple[line.Trial, Array]:
+        space = self.problem.space.short_of_walls(self.origin, shy)
+        path, decrease = space.along(self.origin, self.d, step, point), step
         if path.linear_change is not None:
             decrease = jnp.where(path.bent, jnp.maximum(self._normal(-path.linear_change), 0), step)
         value, slope = self._value(point.f), self._normal(path.slope)

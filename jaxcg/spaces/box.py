@@ -14,6 +14,8 @@ from jaxcg.linalg.scalars import over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.spaces.space import PathPoint, Point, Projection, Space, Transported
 
+_LEFT = 0.1  # of the way to a wall on which f is not finite, as in an interior-point method
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +34,14 @@ class Box(Space):
 
     def retract(self, origin: Point, v: Vector) -> Vector:
         return vectors.each(jnp.clip, vectors.add(origin.x, v), *self._walls(origin))
+
+    def short_of_walls(self, origin: Point, wanted: Any) -> "Box":
+        def nearer(wall: Array, x: Array) -> Array:
+            near = wall + _LEFT * (x - wall)
+            return jnp.where(wanted & jnp.isfinite(wall), jnp.where(near == wall, x, near), wall)
+
+        lower, upper = (vectors.each(nearer, side, origin.x) for side in (self.lower, self.upper))
+        return dataclasses.replace(self, lower=lower, upper=upper)
 
     def tangent(self, point: Point, weak: bool = False) -> Projection:
         return functools.partial(vectors.masked, self._free(point, weak))

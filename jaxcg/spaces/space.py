@@ -53,6 +53,10 @@ class Space:
         """The point that the step v leads to."""
         return vectors.add(origin.x, v)
 
+    def short_of_walls(self, origin: Point, wanted: Any) -> "Space":
+        """Where `wanted`, the space in which a step from `origin` only nears its bounds."""
+        return self
+
     def lift(self, point: Point, v: Vector) -> Vector:
         """The velocity of x when it sets out along the tangent v."""
         return v
