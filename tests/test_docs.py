@@ -36,8 +36,8 @@ def test_a_pages_samples_run_in_order(page, tmp_path):
     "name",
     [
         "api.minimize",
-        "api.batch",
-        "api.optax",
+        "api.batch.front",
+        "api.optax.nonlinear_cg",
         "api.covariance",
         "api.solver",
         "lab.problems",

@@ -61,13 +61,14 @@ def after_look(site: Site, state: SolverState, m: Measurement) -> SolverState:
     down = redirected(state, look.direction, -look.fall, jnp.zeros_like(look.fall))
     down = down._replace(finish=own._replace(then=first_of(otherwise=Then.DESCEND)))
     # Sums of squares and penalties that have reached 0 are often flat there.
-    fails = look.degenerate & (site.root_f**2 > m.levels.noise)
+    fails = (look.degenerate | look.rough) & (site.root_f**2 > m.levels.noise)
     stays = site.problem.limit(state.counts) != Status.RUNNING.value
     stays |= state.descent.move != Move.NEWTON.value
     status = first_of(
         (fails, Status.PRECISION_LIMIT), (stays, Status.CONVERGED), otherwise=Status.RUNNING
     )
-    own = own._replace(cause=first_of((fails, Cause.FLAT), otherwise=own.cause))
+    cause = first_of((look.degenerate, Cause.FLAT), otherwise=Cause.NOISE)
+    own = own._replace(cause=jnp.where(fails, cause, own.cause))
     return xla.select(look.fall > 0, down, state._replace(status=status, finish=own))
 
 

@@ -33,12 +33,13 @@ class Look(NamedTuple):
     signs_left: Array  # probes of the flat variables alone; −1 until the first part has ended
     depends: Array  # whether f depends on a flat variable
     degenerate: Array
+    rough: Array  # whether f was no parabola even at the last probes
     fall: Array  # of f, or 0
 
     @classmethod
     def along(cls, direction: Vector, size: Array, step: Array) -> "Look":
         no = jnp.asarray(False)
-        return cls(direction, size, step, no, jnp.int32(-1), no, no, jnp.zeros_like(size))
+        return cls(direction, size, step, no, jnp.int32(-1), no, no, no, jnp.zeros_like(size))
 
     @classmethod
     def start(
@@ -118,7 +119,8 @@ class Look(NamedTuple):
             calm=calm,
             signs_left=signs_left,
             depends=depends,
-            degenerate=self.degenerate | (outwards > 0) | (back & ~(calm & self.calm)),
+            degenerate=self.degenerate | (outwards > 0),
+            rough=self.rough | (back & ~(calm & self.calm)),
             fall=jnp.where(falls, -sample.rise, 0),
         )
         return new, falls | (signs_left == 0)

@@ -102,8 +102,8 @@ class Site:
 
     def request(self, step: Vector, v: Vector, note: Any = None) -> Request:
         """f and g after this step, and Hv too where the gradient has a derivative."""
-        problem = self.problem
-        x = xla.once(problem.packing.round(problem.space.retract(self.point, step)))
+        problem, inside = self.problem, self.problem.space.short_of_walls(self.point, True)
+        x = xla.once(problem.packing.round(inside.retract(self.point, step)))
         if not problem.has_products:
             return Request(Kind.GRADIENT, x, note=note)
         return Request(Kind.PRODUCT, x, xla.once(problem.space.lift(self.point, v)), note)

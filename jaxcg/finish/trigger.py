@@ -43,7 +43,10 @@ def notice(problem: Problem, state: SolverState, outcome: Outcome, may_settle: A
     )
     # Rounding can bias g along a symmetry, which no jitter shows, but a step along it does.
     change, by_slopes = _changes(outcome)
-    unseen = jnp.where(abs(change) <= state.descent.allowance, jnp.maximum(-by_slopes, 0), 0)
+    ends = abs(state.descent.noise.ceiling) + abs(problem.wide(step.point.f))
+    slight = abs(by_slopes) < problem.epsilon(step.point.f) ** 0.5 * ends.astype(change.dtype)
+    slight &= abs(change) <= state.descent.allowance
+    unseen = jnp.where(slight, jnp.maximum(-by_slopes, 0), 0)
     own = own._replace(
         unseen=jnp.where(after_newton, unseen, own.unseen),
         records=records,

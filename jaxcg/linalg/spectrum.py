@@ -92,7 +92,8 @@ class Spectrum(NamedTuple):
         # The settled directions stand above the block's eigenvalues, and so keep their places.
         top = 2 * jnp.max(jnp.sum(jnp.abs(matrix), 1))
         padded = jnp.where(eye & ~inside, jnp.where(top > 0, top, 1), matrix)
-        rotation = jnp.where(inside, jnp.linalg.eigh(padded, symmetrize_input=False)[1], eye)
+        rotation = jnp.linalg.eigh(padded, symmetrize_input=False)[1]
+        rotation = jnp.where(inside, rotation, eye.astype(rotation.dtype))
         curvatures = jnp.sum(rotation * _product(matrix, rotation), 0)  # exact for small ones too
         predicted = jnp.sum(rotation**2 * self.curvatures[:, None], 0)
         ratios = over_or(0, curvatures, predicted)

@@ -20,6 +20,7 @@ from jaxcg.spaces.space import Point, Space
 
 Operator = Callable[[Vector, Vector], Vector]  # (x, v) -> Av
 FIRST_MOVE = 0.01  # of ‖x‖∞: a first trial so short cannot leap onto a plateau
+_MOST_MOVE = 0.3  # of the size of the variables that a first trial moves
 # A step that no rule can divide by zero on. It stands in where there is no last one.
 _NO_STEP = dict(g_y=1, g_d=0, d_y=1, g0_g0=1, g0_d=-1, y_y=1, d_d=1, g_g0=0, alpha=1)
 
@@ -186,8 +187,13 @@ class Descent:
 
     def _opening(self, point: Point, g: Vector) -> tuple[Array, Array, Array]:
         """c, a cautious multiple of −g for a first trial, and ‖x‖∞."""
-        steepest, extent = vectors.largest(g, self.space.extent(point))
-        guess = in_range(over_or(1, jnp.where(extent > 0, extent * FIRST_MOVE, 1), steepest))
+        steepest, extent = vectors.largest(g, sizes := self.space.extent(point))
+        move = jnp.where(extent > 0, extent * FIRST_MOVE, 1)
+        if self.learns_scale:  # in mixed units, the variables that move may be far below ‖x‖∞
+            terms = lambda g, size: (abs(g / steepest) * size, (g / steepest) ** 2)
+            moved = over_or(0, *vectors.totals(terms, g, sizes))
+            move = jnp.where(moved > 0, jnp.minimum(move, _MOST_MOVE * moved), move)
+        guess = in_range(over_or(1, move, steepest))
         return safe_scale(steepest) if self.is_plain else jnp.ones_like(guess), guess, extent
 
     def _step_taken(

@@ -31,7 +31,8 @@ class Callback:
 def is_jaxs(definition: Any) -> bool:
     """Whether a class or a function is JAX's own."""
     scope = getattr(definition, "__globals__", None)  # a wrapper copies its function's module
-    module = scope.get("__name__") if scope else getattr(definition, "__module__", "")
+    module = scope.get("__name__") if isinstance(scope, dict) else None
+    module = module or getattr(definition, "__module__", "")
     return str(module).partition(".")[0] in ("jax", "jaxlib")
 
 
