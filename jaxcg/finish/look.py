@@ -3,9 +3,10 @@
 The probes go furthest where f curves least, and mainly along any negative curvature. They come
 back, on both sides, until f either falls or is a parabola. That finds saddles and inflections.
 
-A flat variable, which has no curvature at all, may still act through products with others. So if
-f depends on any, they also try other signs. If none of those lowers f, and yet f does not push each
-of them back, the point is degenerate: no finite test can call it a minimum.
+A flat variable has no curvature, and a faint one next to none. They may still act through their
+products, as a deep network's small weights do. So they then walk alone: each that f pushes back
+draws a new sign, and all grow or shrink to where f clearly changes. If that finds no fall, and yet
+f pulls a flat one outwards, the point is degenerate: no finite test can call it a minimum.
 """
 
 from typing import NamedTuple
@@ -22,15 +23,16 @@ from jaxcg.solver.state import SolverState
 
 _SHRINK = 1 / 3  # a dip beside an inflection is wider than this
 _PARABOLA = 0.1  # of the rise: the misfit that terms of higher order may cause
-_PAIRS = 16  # of probes, for each part: they come back by seven decades, or miss a sign once in 2¹⁶
+_PAIRS = 16  # of probes, for each part: they come back by seven decades
+_FARTHEST = 1e4  # times x's size, for the walk
 
 
 class Look(NamedTuple):
-    direction: Vector  # of the curved variables; in the end, of the fall
+    direction: Vector  # of the curved variables, then of the walk, and in the end of the fall
     size: Array  # the move of a flat variable
     step: Array
     calm: Array  # whether the probe before was a parabola's
-    signs_left: Array  # probes of the flat variables alone; −1 until the first part has ended
+    walk_left: Array  # probes; −1 until the first part has ended
     depends: Array  # whether f depends on a flat variable
     degenerate: Array
     rough: Array  # whether f was no parabola even at the last probes
@@ -73,9 +75,10 @@ class Look(NamedTuple):
 
     def probe(self, site: Site, curved: Vector, taken: Array) -> Vector:
         """The next step to try."""
-        alone, problem = self.signs_left > 0, site.problem
-        step = jnp.where(alone, 1, self.step) * jnp.where(taken % 2 == 0, 1.0, -1.0)
-        flat = vectors.scaled(step * self.size, vectors.scatter(site.point.x, taken // 2))
+        walks, problem = self.walk_left > 0, site.problem
+        step = self.step * jnp.where(walks | (taken % 2 == 0), 1.0, -1.0)
+        signs = xla.select(walks, self.direction, vectors.scatter(site.point.x, taken // 2))
+        flat = vectors.scaled(step * self.size, signs)
         if problem.max_change is not None:
             flat = vectors.each(
                 lambda v, most: jnp.clip(v, -most / 2, most / 2), flat, problem.max_change
@@ -85,42 +88,52 @@ class Look(NamedTuple):
         flat = vectors.each(
             lambda v, x, ahead: jnp.where(ahead == x, -v, v), flat, site.point.x, ahead
         )
-        along = vectors.scaled(jnp.where(alone, 0, step), self.direction)
-        return site.tangent(vectors.each(jnp.where, curved, along, flat))
+        move = lambda curved, d, flat: jnp.where(curved & ~walks, step * d, flat)
+        return site.tangent(vectors.each(move, curved, self.direction, flat))
 
     def seen(
-        self, sample: Sample, curved: Vector, taken: Array, noise: Array
+        self, site: Site, sample: Sample, scales: tuple[Vector, Vector], taken: Array, noise: Array
     ) -> tuple["Look", Array]:
         """The look after a probe, and whether it has ended."""
+        (scale, curved), clear, walks = scales, NOISE_MARGIN * noise, self.walk_left > 0
+        # Among very many variables each is lost in the noise, but one that makes its share of f.
+        share = jnp.minimum(jnp.sqrt(LOOK * noise), site.root_f / site.problem.packing.size**0.5)
+        faint = vectors.each(lambda s, curved: curved & (share * s > self.size), scale, curved)
 
-        def pushes(curved: Array, d: Array, y: Array) -> tuple[Array, Array]:
-            force = jnp.where(curved, 0, jnp.sign(d) * jnp.sign(y))
-            return jnp.abs(force), jnp.maximum(-force, 0)
+        def pushes(curved: Array, faint: Array, d: Array, y: Array) -> tuple[Array, Array]:
+            force = jnp.sign(d) * jnp.sign(y)
+            flat = jnp.where(curved, 0, force)
+            return jnp.abs(jnp.where(faint, force, flat)), jnp.maximum(-flat, 0)
 
-        depends, outwards = vectors.totals(pushes, curved, sample.d, sample.y)
-        clear, alone = NOISE_MARGIN * noise, self.signs_left > 0
+        depends, outwards = vectors.totals(pushes, curved, faint, sample.d, sample.y)
         # A fall that the gradient does not show is that of a variable that the user has frozen.
         falls = (sample.rise < -clear) & (sample.slope < -clear)
+        # Beside a rise far above the one intended, any fall would look slight.
         calm = sample.misfit <= _PARABOLA * jnp.abs(sample.rise) + clear
-        calm &= jnp.isfinite(sample.rise)
+        calm &= jnp.abs(sample.rise) <= LOOK**3 * noise
         second, depends = taken % 2 == 1, self.depends | (depends > 0)
-        lost = taken + 1 >= 2 * _PAIRS
-        back = ~alone & second & ((calm & self.calm) | lost)
-        signs_left = jnp.where(
-            back, jnp.where(depends, 2 * _PAIRS, 0), self.signs_left - jnp.int32(alone)
-        )
-        moved = vectors.each(
-            lambda curved, d, y: jnp.where(curved | (y != 0), d, 0), curved, *sample[:2]
-        )
+        back = ~walks & second & ((calm & self.calm) | (taken + 1 >= 2 * _PAIRS))
+        walk_left = jnp.where(depends, 2 * _PAIRS, 0)
+        walk_left = jnp.where(back, walk_left, self.walk_left - jnp.int32(walks))
+
+        def onward(old: Array, curved: Array, faint: Array, d: Array, y: Array, sign: Array) -> Array:
+            first = jnp.where(curved & ~faint, 0, sign)
+            turned = jnp.where(jnp.sign(d) * y < 0, old, sign * (old != 0).astype(sign.dtype))
+            walk = jnp.where(back, first, jnp.where(walks, turned, old))
+            return jnp.where(falls, jnp.where(curved | (y != 0), d, 0), walk)
+
+        signs, hidden = vectors.scatter(scale, taken), sample.rise <= LOOK * noise
+        further = jnp.minimum(self.step * jnp.where(hidden, 1 / _SHRINK, _SHRINK**0.5), _FARTHEST)
+        nearer = jnp.where(second, _SHRINK * self.step, self.step)
         new = Look(
-            direction=xla.select(falls, moved, self.direction),
+            direction=vectors.each(onward, self.direction, curved, faint, *sample[:2], signs),
             size=self.size,
-            step=jnp.where(second, _SHRINK * self.step, self.step),
+            step=jnp.where(walks, further, jnp.where(back, 1, nearer)),
             calm=calm,
-            signs_left=signs_left,
+            walk_left=walk_left,
             depends=depends,
             degenerate=self.degenerate | (outwards > 0),
             rough=self.rough | (back & ~(calm & self.calm)),
             fall=jnp.where(falls, -sample.rise, 0),
         )
-        return new, falls | (signs_left == 0)
+        return new, falls | (walk_left == 0)

@@ -116,10 +116,10 @@ class HessianFinish(GradientFinish):
             g_noise = vectors.each(lambda old, y: jnp.maximum(old, abs(y)), m.g_noise, y)
             return *way.record(m, v, hv, sample.d, y, state.counts.nfev), f_noise, g_noise
 
-        looks, (_, curved) = m.stage == Stage.LOOK.value, way.scales(m.work)
+        looks = m.stage == Stage.LOOK.value
         unchanged = m.work, m.ready, m.f_noise, m.g_noise
         work, ready, f_noise, g_noise = xla.when(~looks, measure, unchanged)
-        seen = lambda: m.look.seen(sample, curved, m.taken, m.levels.noise)
+        seen = lambda: m.look.seen(site, sample, way.scales(m.work), m.taken, m.levels.noise)
         look, ready = xla.when(looks, seen, (m.look, ready))
         m = Measurement(m.stage, m.taken + 1, ready, f_noise, g_noise, m.levels, work, look)
         counts = state.counts._replace(nhev=state.counts.nhev + 1)
