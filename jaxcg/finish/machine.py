@@ -140,6 +140,7 @@ class HessianFinish(GradientFinish):
         state = xla.select(tested, judged, state)
         minimum = tested & (state.finish.then == Then.SUCCEED.value)
         false_stall = tested & ~minimum & (newton.decrement > m.levels.noise)
+        false_stall &= ~way.across(work, m.levels)[1]  # near a saddle, curvatures tell of no units
         state, surveyed = self._rescaled(site, state, scale, curved, at, false_stall)
 
         over = surveyed | (tested & ~minimum) | at(Stage.LOOK) | (wanted & ~before.ready)
