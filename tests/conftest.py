@@ -20,3 +20,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.stem.removeprefix("test_") in SLOW_FILES:
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def programs_are_freed():
+    """Otherwise a run holds gigabytes of them."""
+    yield
+    jax.clear_caches()

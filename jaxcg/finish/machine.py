@@ -88,7 +88,7 @@ class HessianFinish(GradientFinish):
         return (state.turn == Turn.FINISH.value) & ~state.finish.measurement.ready & affordable
 
     def site(self, state: SolverState) -> Site:
-        return Site(self.problem, state.point)
+        return Site(self.problem, state.point, midway=state.finish.reason == Reason.SLOW.value)
 
     def ask(self, site: Site, state: SolverState) -> Request:
         m, way = state.finish.measurement, self._way(site, state)

@@ -36,6 +36,7 @@ class Site:
     problem: Problem
     point: Point
     weak: bool = True  # whether a variable that only rests on a wall counts as free
+    midway: Any = False  # x is far from a minimum, so its slopes show its units better than it does
 
     def __post_init__(self) -> None:
         # Found here, these stay outside any loop over products.
@@ -67,7 +68,8 @@ class Site:
 
         def length(size: Array, g: Array) -> Array:
             linear = jnp.where(self.root_f > 0, self.root_f * over_or(1, self.root_f, abs(g)), 1)
-            return in_range(jnp.where(size > 0, size, jnp.where(g == 0, 1, linear)))
+            sized = (size > 0) & ((g == 0) | jnp.logical_not(self.midway))
+            return in_range(jnp.where(sized, size, jnp.where(g == 0, 1, linear)))
 
         return vectors.each(length, self.extent, self.gradient)
 
