@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcg.api.minimize import compiled, prepare
 from jaxcg.derivatives import errors
+from jaxcg.derivatives.restricted import restricted
 from jaxcg.finish.site import Site
 from jaxcg.linalg import vectors
 from jaxcg.tracing import manifolds
@@ -29,8 +30,8 @@ class Covariance(NamedTuple):
             inf on the diagonal, and NaN elsewhere in its row and column. On a manifold it is
             that of the entries of x, and so is singular along the normals.
         stderr: The roots of that diagonal, shaped like x: inf where the data do not determine a
-            variable, NaN where the dtype cannot resolve its error, and 0 where a bound holds it.
-            All is NaN if x is a saddle.
+            variable, NaN where the dtype cannot resolve its error, and 0 where bounds or
+            constraints fix it. All is NaN if x is a saddle, or is not feasible.
     """
 
     matrix: Array
@@ -45,6 +46,8 @@ def covariance(
     *,
     has_aux: bool = False,
     manifold: Any = None,
+    constraints: Any = (),
+    ctol: Any = None,
 ) -> Covariance:
     """The covariance of the estimate `x`, which minimises the negative log-likelihood `fun`.
 
@@ -58,6 +61,7 @@ def covariance(
 
     Args:
         fun, args, bounds, has_aux, manifold: As for `minimize`.
+        constraints, ctol: As for `minimize`. The errors lie within the constraints that x touches.
         x: The minimiser, such as `result.x`.
     """
     variables = Variables.of(x)
@@ -68,9 +72,8 @@ def covariance(
             f"covariance makes an n × n matrix, so it takes at most {MOST_VARIABLES:,} variables, "
             f"not {n:,}. Close fun over the others, or use jax.vmap for independent fits."
         )
-    call = prepare(
-        fun, variables, args, method="cg", bounds=bounds, has_aux=has_aux, manifold=manifold
-    )
+    options = dict(bounds=bounds, has_aux=has_aux, manifold=manifold, constraints=constraints)
+    call = prepare(fun, variables, args, method="cg", ctol=ctol, **options)
     manifolds.require_start(variables, call.inputs)
     program, constants = compiled(call)
     run = derived(program, covariance, lambda: jax.jit(functools.partial(_errors, program)))
@@ -80,8 +83,17 @@ def covariance(
 
 def _errors(program: Program, constants: Any, inputs: Inputs) -> tuple[Array, list[Array]]:
     solve, objective, state = program.start(constants, inputs)
-    packing, point = solve.problem.packing, objective.evaluate(state.point.x)
-    matrix, stderr = errors.covariance(Site(solve.problem, point), objective)
+    packing, x = solve.problem.packing, state.point.x
+    if solve.rounds is None:
+        site, penalty = Site(solve.problem, objective.evaluate(x)), None
+    elif (m := solve.rounds.limits.lower.size) > MOST_VARIABLES:
+        raise ValueError(
+            f"covariance holds the constraints' Jacobian, so it takes at most {MOST_VARIABLES:,} of "
+            f"them, not {m:,}. Pass only those that x touches."
+        )
+    else:
+        site, penalty = restricted(solve, objective, state)
+    matrix, stderr = errors.covariance(site, objective, penalty)
     if not np.array_equal(order := packing.order(), np.arange(packing.size)):
         matrix = matrix[order][:, order]
-    return matrix, packing.arrays(vectors.unravel(stderr, point.x))
+    return matrix, packing.arrays(vectors.unravel(stderr, x))

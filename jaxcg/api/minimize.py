@@ -89,7 +89,8 @@ def minimize(
         l1: Adds the sum of `l1 * abs(x)` to f, with exact zeros: a scalar, or shaped like x0.
         constraints: A `Constraint` or a list of them. SciPy's `LinearConstraint` and
             `NonlinearConstraint` serve too.
-        ctol: The violation allowed. None is 1e-8 in float64, and 1e-4 in float32.
+        ctol: The violation allowed. None is 1e-8 in float64 and 1e-4 in float32, and grows in
+            proportion for a constraint whose size is above 10.
         jit: False calls `fun` from Python with concrete arrays, and compiles only the solver's
             own step. With `jac`, `fun` may then be any code.
         manifold: One of `jaxcg.manifolds` for every array, or a tree of them with None for a free

@@ -65,7 +65,7 @@ class Rounds:
     def subproblem(self, solve: Solve, own: RoundState) -> Subproblem:
         weight, margin = (~own.restores).astype(self.ctol.dtype), self._margin(own.scales)
         penalty = Penalty(self.limits, own.multipliers, own.root_penalty, margin, weight)
-        return self.kind.of(solve, penalty, self._goal(own))
+        return self.kind.of(solve, penalty, self.goal(own))
 
     def survey(self, solve: Solve, state: SolverState) -> Any:
         """The measurement of the constraints' scales, if x has moved far since the last."""
@@ -85,7 +85,7 @@ class Rounds:
         room = (self.limits.upper - self.limits.lower) / 2
         return jnp.clip(scales.noise - self._ctol(scales), 0, room)
 
-    def _goal(self, outer: RoundState) -> Goal:
+    def goal(self, outer: RoundState) -> Goal:
         """ctol alone would let a constraint in a small unit go unheeded."""
         scales, eps = outer.scales, self.limits.eps
         share = jnp.clip(self.ctol, default_ctol(eps), _LOOSEST)
@@ -114,7 +114,7 @@ class Rounds:
         force = vectors.norm(vectors.multiply(survey.lengths, g))
         old = old._replace(survey=old.survey.cleared())
         outer = old._replace(scales=scales)
-        goal, rounded = self._goal(outer), jnp.all(parts.violation <= self._most_noise(scales))
+        goal, rounded = self.goal(outer), jnp.all(parts.violation <= self._most_noise(scales))
         outer = outer.having_seen(parts, goal.ctol)
         met = goal.is_met(parts) & jnp.all(self._margin(old.scales) <= 2 * scales.noise)
         force, met, rounded, paused = xla.once((force, met, rounded, paused))

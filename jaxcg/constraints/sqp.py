@@ -116,7 +116,7 @@ class Sequential(Rounds):
             model=model,
             first_force=jnp.where(old.rounds == 0, force, old.first_force),
         )
-        goal = self._goal(own)
+        goal = self.goal(own)
         own = own.having_seen(parts, goal.ctol)
 
         # The point, as the next merit function sees it. Its gradient is as good as the Jacobian.

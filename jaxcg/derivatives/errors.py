@@ -1,5 +1,7 @@
 """The covariance of a fit, from its Hessian."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,9 +17,9 @@ _TILT = 40  # eps: rounding tilts a flat direction towards each other one by thi
 _MOST_TILT = 0.1  # of 1/√n, each variable's share of a flat direction that moves them all alike
 
 
-def covariance(site: Site, objective: Objective) -> tuple[Array, Array]:
+def covariance(site: Site, objective: Objective, penalty: Any = None) -> tuple[Array, Array]:
     """The matrix and the standard errors, flat."""
-    resolved, n = resolve(site, products(site, objective)), site.problem.packing.size
+    resolved, n = resolve(site, products(site, objective, penalty)), site.problem.packing.size
     spectrum, flat = resolved.spectrum, resolved.flat
     # The spectrum is of tangents. From here on, scales and directions are those of x itself.
     axes = _velocities(site, jnp.diag(spectrum.scale))

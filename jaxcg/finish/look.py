@@ -116,7 +116,9 @@ class Look(NamedTuple):
         walk_left = jnp.where(depends, 2 * _PAIRS, 0)
         walk_left = jnp.where(back, walk_left, self.walk_left - jnp.int32(walks))
 
-        def onward(old: Array, curved: Array, faint: Array, d: Array, y: Array, sign: Array) -> Array:
+        def onward(
+            old: Array, curved: Array, faint: Array, d: Array, y: Array, sign: Array
+        ) -> Array:
             first = jnp.where(curved & ~faint, 0, sign)
             turned = jnp.where(jnp.sign(d) * y < 0, old, sign * (old != 0).astype(sign.dtype))
             walk = jnp.where(back, first, jnp.where(walks, turned, old))

@@ -73,20 +73,20 @@ def unscaled(p, units):
     return p["a"] / units[0], p["b"] / units[1]
 
 
-def solve_case(name, start=(1.5, 0.5), units=(1, 1, 1, 1, 1)):
+def solve_case(name, start=(1.5, 0.5), units=(1, 1, 1, 1, 1), **options):
     """In float32, with no tolerance. The units are those of a, b, f and the two constraints."""
     units = np.array(units, np.float32)
     limits = (units[3:] * np.array(side, np.float32) for side in CASES[name][2:4])
     x0 = dict(zip("ab", np.array(start, np.float32) * units[:2], strict=True))
     args = np.array([*CASES].index(name), np.int32), units
-    result = jaxcg.minimize(case_f, x0, args, constraints=Constraint(case_c, *limits))
+    result = jaxcg.minimize(case_f, x0, args, constraints=Constraint(case_c, *limits), **options)
     return result, np.array(unscaled(result.x, units))
 
 
 SOLVABLE = [name for name, case in CASES.items() if case[4]]
 
 
-@pytest.mark.parametrize("start", [(1.5, 0.5), (0, 0), (1e-6, 2e-6), (3e3, -1e3)])
+@pytest.mark.parametrize("start", [(1.5, 0.5), (0, 0), (1e-6, 2e-6), (1e-10, 2e-10), (3e3, -1e3)])
 @pytest.mark.parametrize("name", SOLVABLE)
 def test_the_default_call_finds_the_solution(name, start):
     result, x = solve_case(name, start)
@@ -100,20 +100,18 @@ def test_the_default_call_finds_the_solution(name, start):
 def test_units_do_not_matter(name):
     rng = np.random.default_rng(0)
     for _ in range(40):
-        units = 10 ** rng.uniform([-6, -6, -9, -9, -9], [6, 6, 9, 1, 1])
+        units = 10 ** rng.uniform([-6, -6, -9, -9, -9], [6, 6, 9, 9, 9])
         result, x = solve_case(name, rng.uniform(0.5, 3, 2) * rng.integers(0, 4), units)
         assert result.success, units
         np.testing.assert_allclose(x, CASES[name][4], atol=3e-3, err_msg=str(units))
 
 
 def test_a_ctol_below_rounding_is_met_from_inside_or_named():
-    result, x = solve_case("corner", units=(1, 1, 1, 1.234e7, 1.234e7))
+    result, x = solve_case("corner", units=(1, 1, 1, 1.234e7, 1.234e7), ctol=1e-4)
     assert result.success and result.violation == 0
     np.testing.assert_allclose(x, 1, atol=1e-4)
-    runs = [
-        solve_case("circle", units=(1.1, 0.7, 1, unit, 1)) for unit in np.geomspace(1e6, 1e9, 9)
-    ]
-    for result, x in runs:
+    for unit in np.geomspace(1e6, 1e9, 9):
+        result, x = solve_case("circle", units=(1.1, 0.7, 1, unit, 1), ctol=1e-4)
         assert result.violation <= 1e-4 if result.success else "Loosen ctol" in result.message
         np.testing.assert_allclose(x, -1, atol=1e-3)
 

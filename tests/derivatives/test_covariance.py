@@ -49,3 +49,35 @@ def test_undetermined_held_and_saddle_lanes_of_a_tree_with_two_dtypes():
 def test_a_size_that_no_dense_matrix_holds_is_refused():
     with pytest.raises(ValueError, match="at most 10,000 variables"):
         jaxcg.covariance(jnp.sum, np.zeros(10**6))
+
+
+def test_a_multinomial_has_its_closed_form_within_the_constraints_that_x_touches():
+    counts = np.float32([20, 30, 50])
+    fun, p = lambda p, _: -counts @ jnp.log(p), counts / 100
+    twice = jaxcg.Constraint(lambda p, _: jnp.array([1, 1e6], p.dtype) * p.sum(), *[[1, 1e6]] * 2)
+
+    def errors(p, most):
+        cap = jaxcg.Constraint(lambda p, most: p[0] - most, upper=0)
+        return jaxcg.covariance(fun, p, (np.float32(most),), constraints=[twice, cap])
+
+    np.testing.assert_allclose(errors(p, 1).stderr, [0.04, 0.0458258, 0.05], rtol=1e-4)
+    np.testing.assert_allclose(errors(p, 1).matrix, (np.diag(p) - np.outer(p, p)) / 100, rtol=1e-3)
+    # With p₀ held at 0.1, the rest is a binomial of 80 counts.
+    held, spread = np.float32([0.1, 0.9 * 3 / 8, 0.9 * 5 / 8]), 0.9 * np.sqrt(3 / 8 * 5 / 8 / 80)
+    np.testing.assert_allclose(errors(held, 0.1).stderr, [0, spread, spread], rtol=1e-4)
+    assert np.isnan(errors(p, 0.1).stderr).all()
+
+
+@pytest.mark.parametrize("manifold", [None, pytest.param("sphere", marks=pytest.mark.slow)])
+def test_a_curved_constraint_adds_its_curvature(manifold):
+    """A von Mises angle has a variance of 1/κ. x₂ is on a bound or fixed, and x₃ is unused."""
+    fun, units = lambda x: x[2] - 25 * (0.6 * x[0] / units[0] + 0.8 * x[1] / units[1]), [1, 1]
+    if manifold:
+        plane = jaxcg.Constraint(lambda x: x[2:], 0, 0)
+        options, last = dict(constraints=plane, manifold=jaxcg.manifolds.Sphere()), 0
+    else:
+        units, last = [1e-6, 1e5], np.inf
+        circle = jaxcg.Constraint(lambda x: jnp.sum((x[:2] / np.array(units)) ** 2), upper=1)
+        options = dict(constraints=circle, bounds=jaxcg.Bounds([None, None, 0, None]))
+    errors = jaxcg.covariance(fun, np.r_[np.multiply([0.6, 0.8], units), 0, 0], **options)
+    np.testing.assert_allclose(errors.stderr, [*np.multiply([0.16, 0.12], units), 0, last], 1e-6)
