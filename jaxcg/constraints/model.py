@@ -121,7 +121,7 @@ class Model(NamedTuple):
         change = jnp.outer(over_or(0, s, s_y), half)
         sound = (s_s > 0) & (s_y > 0) & (self.updates >= 0)
         inverse = jnp.where(sound, inverse + (change + change.T), self.inverse)
-        return inverse, self.updates + sound
+        return inverse, self.updates + jnp.int32(sound)
 
 
 def _regularised(

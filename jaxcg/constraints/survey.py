@@ -96,7 +96,7 @@ class RowSurvey:
     left: Array
 
     def goes_on(self, so_far: Rows) -> Array:
-        return so_far.taken < jnp.minimum(jnp.sum(self.wanted), self.left)
+        return so_far.taken < jnp.minimum(jnp.sum(self.wanted, dtype=jnp.int32), self.left)
 
     def ask(self, so_far: Rows) -> Request:
         return Request(Kind.PULL, self.x, (self._next(so_far).astype(so_far.rows.dtype),))
@@ -112,7 +112,7 @@ class RowSurvey:
         return top * jnp.sqrt(jnp.sum(over_or(0, changes, top[:, None]) ** 2, 1))
 
     def _next(self, so_far: Rows) -> Array:
-        return self.wanted & (jnp.cumsum(self.wanted) == so_far.taken + 1)
+        return self.wanted & (jnp.cumsum(self.wanted, dtype=jnp.int32) == so_far.taken + 1)
 
 
 def lengths(x: Vector) -> Vector:

@@ -99,7 +99,7 @@ class Dense:
         holds = trusted & (curvatures > levels.faked(site.eps) * lengths**2)
         furthest = jnp.where(holds, 0, jnp.abs(slopes) * radius / lengths)
         decrement = jnp.sum(jnp.maximum(amounts * slopes, furthest))
-        return Newton(step, decrement, jnp.zeros_like(decrement))
+        return Newton(step, decrement, jnp.zeros_like(decrement), jnp.any(soft & ~holds))
 
     def across(self, work: Columns, levels: Levels) -> tuple[Vector, Any]:
         """A share of every direction, with a curvature of about 1; and whether one curves down."""

@@ -44,6 +44,8 @@ def evidence(
     f, fall = state.point.f.astype(noise.dtype), total_fall(site, state)
     noise += NOISE_MARGIN * own.unseen
     slight = NEAR_NOISE * (m.f_noise + own.unseen) + site.eps**2 * fall
+    # Nothing at x tells a symmetry from a valley that has levelled out. The way there does.
+    slight += jnp.where(newton.level, site.eps**0.5 * abs(f), 0)
     grown = vectors.largest(state.point.x)[0] > 2 * own.start_size
     # Far out on a slope that never ends, g and H both underflow.
     gone = is_far(state, state.point.f) | (grown & (newton.decrement > noise))
@@ -58,7 +60,7 @@ def evidence(
         steepest=steepest,
         search_noise=state.descent.noise.seen,
         running_off=(grown & (own.growth.f_before - f <= slight)) | gone,
-        spent=(abs(f) <= noise + underflow(noise.dtype)) | gone,
+        spent=(abs(f) <= noise + underflow(noise.dtype)) | gone | newton.level,
         blocked=own.reason == Reason.BLOCKED.value,
     )
 

@@ -61,6 +61,7 @@ class Newton(NamedTuple):
     step: Vector  # −|H|⁻¹g
     decrement: Array  # g·|H|⁻¹g, twice the predicted reduction
     residual: Array  # ‖S(Hd + g)‖², where the solve was cut short
+    level: Any = False  # whether f is level along some direction: a symmetry, or a valley's end
 
 
 class Measurement(NamedTuple):

@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
     steepest: Array  # the decrement of steepest descent in the scaled variables
     search_noise: Array  # the noise that searches have met, over longer steps than a test's
     running_off: Array  # whether x has lately grown by a tenth with no fall in f to show for it
-    spent: Array  # whether nothing but noise is left of f, as at the end of a decay
+    spent: Array  # whether f, or its curvature along some direction, has sunk into the noise
     blocked: Array  # whether f would not follow its gradient
 
 

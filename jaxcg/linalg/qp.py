@@ -51,8 +51,11 @@ def solve(matrix: Array, free: Array, lower: Array, upper: Array) -> ActiveSet:
         leaves = (side * column > 0) & (lower < upper)
         room = jnp.where(leaves, jnp.maximum(over_or(0, multipliers, column), 0), jnp.inf)
         enters = whole <= jnp.min(room)
-        step, k = jnp.minimum(whole, jnp.min(room)), jnp.where(enters, p, jnp.argmin(room))
-        multipliers += step * jnp.where(side != 0, -column, sign * (rows == p))
+        step, k = (
+            jnp.minimum(whole, jnp.min(room)),
+            jnp.where(enters, p, jnp.int32(jnp.argmin(room))),
+        )
+        multipliers += step * jnp.where(side != 0, -column, jnp.where(rows == p, sign, 0))
         values -= step * jnp.where(side != 0, 0, column)
         side = jnp.where(rows == k, jnp.where(enters, sign, 0), side)
         multipliers = jnp.where((rows == k) & ~enters, 0, multipliers)
@@ -70,7 +73,7 @@ def solve(matrix: Array, free: Array, lower: Array, upper: Array) -> ActiveSet:
 
 def _swept(tableau: Array, k: Array) -> Array:
     """Row k taken into the active set, or out of it again."""
-    row, on = tableau[k], jnp.arange(len(tableau)) == k
+    row, on = tableau[k], jnp.arange(len(tableau), dtype=k.dtype) == k
     edge = jnp.where(on, -1 / row[k], row / jnp.abs(row[k]))
     rest = tableau - row[:, None] * (row / row[k])[None]
     return jnp.where(on[:, None], edge[None], jnp.where(on[None], edge[:, None], rest))

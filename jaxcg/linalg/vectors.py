@@ -94,7 +94,8 @@ def ravel(v: Vector) -> Array:
 def unravel(flat: Array, like: Vector) -> Vector:
     """The inverse of `ravel`."""
     pieces = lax.split(flat, [block.size for block in like])
-    return each(lambda piece, v: jnp.where(False, v, piece.reshape(v.shape)), tuple(pieces), like)
+    placed = lambda piece, v: piece.reshape(v.shape) + jnp.where(False, v, 0)  # as v is sharded
+    return each(placed, tuple(pieces), like)
 
 
 def scatter(like: Vector, seed: Array) -> Vector:

@@ -55,6 +55,13 @@ for method, options, most in (
     assert collectives(text, "all-gather") == 0
     assert 0 < collectives(text, "all-reduce") <= most, collectives(text, "all-reduce")
 
+for n in 40, 400:  # by SQP, and matrix-free
+    x0, centre = jax.device_put((np.zeros(n), rng.normal(size=n)), split)
+    ball = jaxcg.Constraint(lambda x, _: jnp.sum(x * x), upper=1)
+    result = jaxcg.minimize(lambda x, c: jnp.sum((x - c) ** 2), x0, centre, constraints=ball)
+    np.testing.assert_allclose(result.x, np.array(centre) / np.linalg.norm(centre), atol=1e-7)
+    assert result.success and result.x.sharding.is_equivalent_to(split, 1)
+
 rows, truth = rng.normal(size=(400, 3)), np.array([1.0, 2, 3])
 misfit = lambda w, rows, seen: jnp.sum((jnp.sum(rows * w, 1) - seen) ** 2)
 with jax.set_mesh(mesh):

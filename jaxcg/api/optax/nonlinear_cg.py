@@ -85,9 +85,10 @@ def nonlinear_cg(method: str | Method = "auto") -> optax.GradientTransformationE
         value_fn: Any = None,
         **extra: Any,
     ) -> tuple[Any, NonlinearCGState]:
-        # Under a mask, `value_fn` takes more than these parameters, so a formula does without it.
+        # Under a mask, `value_fn` and `grad` cover more than these parameters. A formula needs neither.
         alone = any(masked_out(updates)) and not (needs.search or needs.hessian)
-        value, needs_f = (None, False) if alone else (value, needs.value or needs.hessian)
+        value, grad = (None, None) if alone else (value, grad)
+        needs_f = not alone and (needs.value or needs.hessian)
         needed = dict(params=params, **(dict(value=value, value_fn=value_fn) if needs_f else {}))
         if missing := [name for name, given in needed.items() if given is None]:
             call = _CALL if needs_f else "opt.update(grad, state, params)"
