@@ -145,7 +145,7 @@ class Sequential(Rounds):
         searching = searching.with_descent(noise=Noise(noise, ceiling))
         # No search guards this last step, so it tries no new wall.
         last = problem.packing.round(problem.space.short_of_walls(point, True).retract(point, d))
-        start = xla.select(near, xla.select(idle, last, point.x), old.anchor)
+        start = xla.select(near, xla.select(idle & (old.rounds > 0), last, point.x), old.anchor)
         following = xla.select(near, self._settled(own, state, lengths, force), _afresh(own))
         new = xla.select(leaves, begun(solve, state, following, start, True), searching)
 

@@ -96,7 +96,8 @@ class Dense:
         amounts = xla.once(over_or(0, slopes, jnp.where(trusted, curvatures, bounded)))
         step = self._shaped(-jnp.sum(amounts[:, None] * v, 0))
         # Where the curvature may not hold, the slope may hold as far as the trust radius.
-        holds = trusted & (curvatures > levels.faked(site.eps) * lengths**2)
+        # One that is negative and holds is left to the look.
+        holds = spectrum.repeats(_REPEAT) & (abs(curvatures) > levels.faked(site.eps) * lengths**2)
         furthest = jnp.where(holds, 0, jnp.abs(slopes) * radius / lengths)
         decrement = jnp.sum(jnp.maximum(amounts * slopes, furthest))
         return Newton(step, decrement, jnp.zeros_like(decrement), jnp.any(soft & ~holds))

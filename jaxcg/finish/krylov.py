@@ -171,7 +171,7 @@ class Krylov:
         # Along a symmetry, the noise in g would predict much and lead far.
         noise = NOISE_MARGIN * (jnp.abs(error) + site.eps * site.root_f * length)
         unreal = newton & (value < site.eps**0.5) & (jnp.abs(r_p) <= noise)
-        holds = ~newton | unreal | (value > m.levels.faked(site.eps))
+        holds = ~newton | unreal | (abs(value) > m.levels.faked(site.eps))
         reduction = jnp.maximum(alpha * r_p, jnp.where(holds, 0, furthest))
         stops = newton & (bounded > jnp.abs(p_hp)) | unreal & (
             reduction > m.levels.noise / NOISE_MARGIN
