@@ -43,7 +43,8 @@ def test_the_solvers_part_is_bounded_and_does_not_grow_with_the_leaves():
     fun = lambda leaves: rosenbrock(jnp.concatenate(leaves))
     one, hundred = (operations(lowered(fun, np.split(np.ones(500), k), gtol=0.1)) for k in (1, 100))
     # All that a leaf adds is its slices: for f, for its gradient and for the result.
-    assert hundred <= one + 4 * 100 and one < 1500
+    assert hundred <= one + 4 * 100
+    assert one < 1500 + 300 * (jax.__version_info__ < (0, 11))  # there, sums go by rows
 
 
 def test_the_platform_of_the_lowering_chooses_the_code():
