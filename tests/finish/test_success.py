@@ -318,7 +318,7 @@ def test_a_gaussian_process_in_float32_suspects_noise():
         return white @ white / 2 + jnp.sum(jnp.log(jnp.diagonal(root)))
 
     result, floor = evaluations_to_the_floor(fun, [0.0, -1, -2], 0.05)
-    assert result.nfev + result.nhev <= 3 * floor and "noise" in result.message.lower()
+    assert result.nfev + result.nhev <= floor + 50 and "noise" in result.message.lower()
     assert 0.005 < np.exp(result.x[2]) < 0.015
 
 
