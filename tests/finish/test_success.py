@@ -303,7 +303,7 @@ def test_a_fit_through_an_adaptive_solver_ends_soon_after_its_noise_floor():
         fun = lambda rates: jnp.sum((populations(rates) - seen) ** 2)
         result, floor = evaluations_to_the_floor(fun, [1.4, 1.1, 0.9, 2.8], 1e-6)
     np.testing.assert_allclose(result.x, truth, rtol=0.05)
-    assert result.nfev + result.nhev <= 3 * floor and (result.success or "Noise" in result.message)
+    assert result.nfev + result.nhev <= floor + 70 and (result.success or "Noise" in result.message)
 
 
 def test_a_gaussian_process_in_float32_suspects_noise():
