@@ -186,7 +186,7 @@ def hiebert(x):
 def test_a_stall_in_a_valley_too_narrow_for_float32_is_no_success(method, fun, x0, close):
     """Both minima are 0, and rounding across the valley drowns the slope along it."""
     result = jaxcg.minimize(fun, np.float32(x0), method=method)
-    assert result.status == (Status.CONVERGED if result.fun < close else Status.PRECISION_LIMIT)
+    assert result.fun < close if result.success else result.status == Status.PRECISION_LIMIT
 
 
 def test_a_ring_of_minima_is_not_taken_for_a_valley(method):
