@@ -48,3 +48,7 @@ def test_two_processes_on_loopback():
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
     expect_success(*(launch("two_processes.py", port, index) for index in range(2)))
+
+
+def test_least_squares_under_tf32():
+    expect_success(launch("tf32.py"))

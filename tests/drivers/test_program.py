@@ -8,12 +8,8 @@ import numpy as np
 import pytest
 from cases import rosenbrock
 from jax import lax
-from jax.interpreters import mlir
 
 import jaxcg
-from jaxcg import Status
-
-UNROUNDED = (lax.Precision.HIGHEST,) * 2, lax.DotAlgorithmPreset.F32_F32_F32
 
 
 def lowered(fun, x0, platform="cpu", lanes=lambda f: f, **options):
@@ -68,53 +64,6 @@ def test_no_product_is_rounded_on_a_gpu_or_takes_the_slow_form_on_a_cpu(platform
     named = jax.__version_info__ >= (0, 12, 2) and platform == "cpu"
     form = "lhs_precision_type = f32, rhs_precision_type = f32" if named else "[HIGHEST, HIGHEST]"
     assert products and all(form in product for product in products)
-
-
-@pytest.fixture
-def tf32(monkeypatch):
-    """Lower each matrix product that asks for no more as a GPU runs it: from 10 bits."""
-
-    def product(a, b, **params):
-        if params["precision"] not in UNROUNDED:
-            a, b = (lax.reduce_precision(v, 8, 10) for v in (a, b))
-        (own, other), (mine, yours) = params["dimension_numbers"]
-        left, right = list("abcd"[: a.ndim]), list("efgh"[: b.ndim])
-        for i, j in zip((*own, *mine), (*other, *yours), strict=True):
-            right[j] = left[i]
-        alone = [name for name in left + right if (left + right).count(name) == 1]
-        axes = [*(left[i] for i in mine), *alone, *(left[i] for i in own)]
-        sizes = dict(zip(left + right, a.shape + b.shape, strict=True))
-        shape = [sizes[name] for name in axes]
-
-        def spread(v, names):
-            order = np.argsort([axes.index(name) for name in names])
-            return lax.broadcast_in_dim(v.transpose(order), shape, sorted(map(axes.index, names)))
-
-        return jnp.sum(
-            spread(a, left) * spread(b, right), tuple(range(len(axes) - len(own), len(axes)))
-        )
-
-    from jax._src.interpreters import mlir as registry
-
-    rules = registry._platform_specific_lowerings["cpu"]
-    monkeypatch.setitem(rules, lax.dot_general_p, rules.get(lax.dot_general_p))
-    mlir.register_lowering(lax.dot_general_p, mlir.lower_fun(product, False), platform="cpu")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("precision", [None, "default"])
-def test_least_squares_under_tf32(tf32, precision):
-    rng = np.random.default_rng(0)
-    a, truths = rng.normal(size=(60, 10)).astype("f"), rng.normal(size=(32, 10)).astype("f")
-    fun = lambda x, b: jnp.sum((jnp.matmul(a, x, precision=precision) - b) ** 2)
-    solve = jax.vmap(lambda b: jaxcg.minimize(fun, np.zeros(10, "f"), b))
-    runs = solve(truths @ a.T)
-    if precision is None:
-        assert runs.success.all()
-        np.testing.assert_allclose(runs.x, truths, atol=1e-5)
-    else:
-        assert np.all(runs.status == Status.PRECISION_LIMIT) and "TF32" in runs.message
-        assert np.median(runs.nfev) < 80 and runs.nfev.max() < 200  # rounding decides the tail
 
 
 @pytest.mark.slow
