@@ -215,6 +215,7 @@ def test_scipys_constraints_give_slsqps_answer_and_a_callback_sees_f():
     np.testing.assert_allclose(result.x, scipy.optimize.minimize(**problem, tol=1e-13).x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_hanging_chain_of_many_links_has_its_closed_form():
     links = 60
     joints = lambda x: jnp.vstack([jnp.zeros(2), x, jnp.array([0.6, 0])])

@@ -77,12 +77,14 @@ def test_a_decay_whose_variables_run_off_does_not_blame_the_dtype():
     t = np.linspace(0, 3, 40)
     fun = lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] - 640 + 4 * np.exp(-7 * t)) ** 2)
     with jax.enable_x64(True):
-        result = jaxcg.minimize(fun, np.ones(3))
-    if result.success:
-        np.testing.assert_allclose(result.x, [-4, 7, 640], rtol=1e-8)
-    else:
-        assert "running off" in result.message and "another start" in result.message
-        assert "float64" not in result.message
+        starts = [np.ones(3), *np.exp(0.3 * np.random.default_rng(0).normal(size=(10, 3)))]
+        results = [jaxcg.minimize(fun, x0) for x0 in starts]
+    for result in results:
+        if result.success:
+            np.testing.assert_allclose(result.x, [-4, 7, 640], rtol=1e-8)
+        else:
+            assert "running off" in result.message and "another start" in result.message
+            assert "float64" not in result.message
 
 
 @both_dtypes
@@ -112,6 +114,7 @@ def test_a_relu_network_suspects_a_kink():
         assert result.status == Status.PRECISION_LIMIT and "kink" in result.message, (seed, result)
 
 
+@pytest.mark.slow
 def test_softmax_regression_on_unscaled_digits():
     from sklearn.datasets import load_digits
     from sklearn.linear_model import LogisticRegression

@@ -172,7 +172,9 @@ def test_a_saddle_among_many_variables_and_one_on_a_bound():
         assert result.success and result.fun < 1e-9
 
 
-@pytest.mark.parametrize(("n", "method"), [(2, "cg"), (100, "auto")])
+@pytest.mark.parametrize(
+    ("n", "method"), [pytest.param(2, "cg", marks=pytest.mark.slow), (100, "auto")]
+)
 def test_no_start_ends_at_an_inflection(n, method):
     def fun(x):  # its only minimum is at x₀ = −3/4
         rest = jnp.sum(jnp.linspace(1, 5, n - 2) * (x[2:] - 1) ** 2)
@@ -184,6 +186,7 @@ def test_no_start_ends_at_an_inflection(n, method):
     np.testing.assert_allclose(result.x[:, 0], -0.75, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_inflection_meets_no_ftol_and_none_hides_on_a_bound():
     result = solve("inflection", jnp.array([3.0, 2]), 3.0, ftol=1e-3)
     assert result.success and result.fun < (3 - 27 / 256) * (1 + 1e-3)
@@ -235,6 +238,7 @@ def network_loss(layers, h, y):
     return jnp.mean((h @ layers[-1][0] + layers[-1][1] - y) ** 2)
 
 
+@pytest.mark.slow
 def test_small_weights_beside_biases_of_zero_do_not_saturate():
     run = jax.jit(lambda layers, *data: jaxcg.minimize(network_loss, layers, data, maxiter=100))
     rng = np.random.default_rng(0)
@@ -336,3 +340,23 @@ def test_a_lasso_written_with_abs_is_pointed_to_l1():
         result = jaxcg.minimize(fun, np.zeros(200))
     assert result.status == Status.PRECISION_LIMIT and "l1=" in result.message
     assert result.nfev + result.nhev <= 10_000  # rounding moves it from 1,200 to 4,200
+
+
+def test_a_leap_in_mixed_units_does_not_end_on_a_plateau():
+    """A first step of 1% of ‖x‖∞ would take the sigmoid's middle far past the data."""
+    t, units = np.linspace(0, 1, 40), np.array([1e4, 1e3, 1e-5, 1e2])
+    curve = lambda z: z[0] * jax.nn.sigmoid(z[1] * (t - z[2])) + z[3]
+    fun = lambda x: jnp.sum((curve(x / units) - curve([2, 12, 0.5, 1])) ** 2)
+    for start in [2.5, 9, 0.4, 1.9], [1.5, 14, 0.6, 0.2]:
+        result = jaxcg.minimize(fun, start * units)
+        assert result.success
+        np.testing.assert_allclose(result.x / units, [2, 12, 0.5, 1], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_wide_network_leaves_zero():
+    rng = np.random.default_rng(0)
+    layers = [(np.zeros((a, b)), np.zeros(b)) for a, b in [(2, 8), (8, 8), (8, 8), (8, 1)]]
+    x = rng.normal(size=(40, 2))
+    y = np.tanh(x @ [[1], [-1]]) + 3
+    assert jaxcg.minimize(network_loss, layers, (x, y), maxiter=100).fun < 0.1 * y.var()

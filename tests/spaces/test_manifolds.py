@@ -141,6 +141,14 @@ def test_the_default_call_finds_the_lowest_eigenvector_from_any_other():
         jaxcg.minimize(rayleigh, np.zeros(6, np.float32), (a,), manifold=Sphere())
 
 
+@pytest.mark.slow
+def test_a_start_on_a_weak_saddle_among_many_variables_goes_on_down():
+    a = np.float32(hermitian(0, 100))
+    values, vectors = np.linalg.eigh(a)
+    result = jaxcg.minimize(rayleigh, vectors[:, 1], (a,), manifold=Sphere())
+    assert result.success and np.isclose(result.fun, values[0], rtol=1e-5)
+
+
 def test_a_tree_mixes_manifolds_with_free_bounded_and_sparse_arrays():
     target = dict(
         frame=normal(0, 4, 2, kind=complex),

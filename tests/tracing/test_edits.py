@@ -360,3 +360,10 @@ def test_mistakes_name_their_fix():
 def test_what_cannot_be_traced_names_jit_false(fun):
     with pytest.raises(TypeError, match=r"jnp\.where.*jit=False.*scipy_method"):
         jaxcg.minimize(fun, X0)
+
+
+@pytest.mark.slow
+def test_an_objective_that_holds_a_solve_has_a_structure():
+    inner = lambda a: jaxcg.minimize(lambda x: (x - a) ** 2 + x**2, 0.0, gtol=1e-10).x
+    result = jaxcg.minimize(lambda a: (inner(a) - 1) ** 2, 0.0, gtol=1e-8)
+    assert result.success and np.isclose(result.x, 2)
