@@ -88,8 +88,8 @@ def _errors(program: Program, constants: Any, inputs: Inputs) -> tuple[Array, li
         site, penalty = Site(solve.problem, objective.evaluate(x)), None
     elif (m := solve.rounds.limits.lower.size) > MOST_VARIABLES:
         raise ValueError(
-            f"covariance holds the constraints' Jacobian, so it takes at most {MOST_VARIABLES:,} of "
-            f"them, not {m:,}. Pass only those that x touches."
+            f"covariance holds the constraints' Jacobian, so it takes at most {MOST_VARIABLES:,} "
+            f"of them, not {m:,}. Pass only those that x touches."
         )
     else:
         site, penalty = restricted(solve, objective, state)

@@ -55,8 +55,8 @@ def restricted(solve: Solve, objective: Objective, state: SolverState) -> tuple[
     # A variable on a wall is held by a force of one sign or the other.
     up, down = (space.tangent(point._replace(g=vectors.filled(x, sign))) for sign in (1, -1))
     free = lambda v: up(down(v))
-    row = lambda unit: vectors.ravel(jacobian.transposed(unit))
     jacobian = Jacobian(objective.constraints, space, point, free, jnp.ones_like(c))
+    row = lambda unit: vectors.ravel(jacobian.transposed(unit))
     rows, sizes = jax.vmap(row)(jnp.eye(c.size, dtype=c.dtype)), vectors.ravel(lengths(x))
 
     slopes, excess = _norms(rows * sizes), jnp.maximum(c - limits.upper, limits.lower - c)

@@ -45,7 +45,8 @@ def notice(problem: Problem, state: SolverState, outcome: Outcome, may_settle: A
     change, by_slopes = _changes(outcome)
     ends = abs(state.descent.noise.ceiling) + abs(problem.wide(step.point.f))
     slight = abs(by_slopes) < problem.epsilon(step.point.f) ** 0.5 * ends.astype(change.dtype)
-    slight &= abs(change) <= state.descent.allowance
+    allowance: Any = state.descent.allowance
+    slight &= abs(change) <= allowance
     unseen = jnp.where(slight, jnp.maximum(-by_slopes, 0), 0)
     own = own._replace(
         unseen=jnp.where(after_newton, unseen, own.unseen),

@@ -85,7 +85,7 @@ def nonlinear_cg(method: str | Method = "auto") -> optax.GradientTransformationE
         value_fn: Any = None,
         **extra: Any,
     ) -> tuple[Any, NonlinearCGState]:
-        # Under a mask, `value_fn` and `grad` cover more than these parameters. A formula needs neither.
+        # Under a mask, `value_fn` and `grad` cover other parameters too. A formula needs neither.
         alone = any(masked_out(updates)) and not (needs.search or needs.hessian)
         value, grad = (None, None) if alone else (value, grad)
         needs_f = not alone and (needs.value or needs.hessian)
