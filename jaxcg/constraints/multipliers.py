@@ -1,7 +1,7 @@
 """What changes between the rounds of a constrained solve: λ, ρ and the constraints' scales."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,6 +30,8 @@ class Stage(enum.IntEnum):
     LAST = 2  # rounding keeps the violation above ctol, so there will be no other
     RESTORING = 3  # minimises the scaled violation
     LEAST = 4  # minimises it unscaled
+    SQP = 5  # one search, along the step of a quadratic model
+    SETTLED = 6  # a usual one after those, which goes straight to the finish
 
 
 class Scales(NamedTuple):
@@ -41,10 +43,10 @@ class Scales(NamedTuple):
     size: Array  # the largest slope or violation so far
     noise: Array  # the rounding error of c
 
-    def measured(self, x: Vector, c: Array, slopes: Array, parts: Parts, eps: float) -> "Scales":
+    def measured(self, x: Vector, slopes: Array, parts: Parts, eps: float) -> "Scales":
         known = jnp.where(vectors.largest(x)[0] > 0, slopes, 0)  # x = 0 has no size
         size = jnp.maximum(self.size, jnp.maximum(known, parts.violation))
-        level = known + jnp.abs(c)
+        level = known + jnp.abs(parts.c)
         return Scales(x, slopes, level, size, _ROUNDINGS * eps * level)
 
 
@@ -61,6 +63,7 @@ class RoundState(NamedTuple):
 
     multipliers: Array
     root_penalty: Array
+    unit: Array  # of c, for which ρ was chosen
     residual: Array  # r after the last round
     step: Array  # the last change in λ, over ρ
     anchor: Vector  # where the last round that helped ended
@@ -71,10 +74,13 @@ class RoundState(NamedTuple):
     retries: Array  # for want of a stiffer ρ
     relaxations: Array
     first_force: Array
+    least_force: Array  # what f's curvature gives where its gradient vanishes, if that is known
     progress: Progress
     ending: Array  # the status with which the round has ended
-    survey: Differences
+    survey: Any
+    was_feasible: Array  # at any iterate
     unmet: Array  # whether the solve has ended short of ctol
+    model: Any = None  # SQP's
 
     @classmethod
     def blank(cls, x: Vector, zeros: Array) -> "RoundState":
@@ -84,6 +90,7 @@ class RoundState(NamedTuple):
         return cls(
             multipliers=zeros,
             root_penalty=zeros,
+            unit=zeros + 1,
             residual=zeros,
             step=zeros,
             anchor=x,
@@ -94,24 +101,39 @@ class RoundState(NamedTuple):
             retries=count,
             relaxations=count,
             first_force=zero,
+            least_force=zero,
             progress=progress,
             ending=count,
             survey=Differences.blank(zeros),
+            was_feasible=jnp.asarray(False),
             unmet=jnp.asarray(False),
         )
 
+    def having_seen(self, parts: Parts, ctol: Array) -> "RoundState":
+        feasible = jnp.all((parts.violation <= ctol) & (ctol < jnp.inf))  # c's size may overflow
+        return self._replace(was_feasible=self.was_feasible | feasible)
+
     def opened(self, x: Vector, parts: Parts, force: Array) -> "RoundState":
         """A first ρ, from the scales of f and c. Where they are in doubt, it errs low."""
-        positive = lambda v, otherwise: jnp.where(v > 0, v, otherwise)
-        force = positive(force, positive(jnp.abs(parts.f).astype(force.dtype), 1))
-        unit = in_range(positive(jnp.maximum(self.scales.slopes, jnp.abs(parts.excess)), 1))
-        root = jnp.sqrt(_FIRST_PENALTY * force) / unit
+        force = _positive(force, _positive(jnp.abs(parts.f).astype(force.dtype), 1))
+        unit = self._unit(parts)
+        share = force / unit.size**0.5  # of each constraint, if their normals are at right angles
+        root = jnp.sqrt(_FIRST_PENALTY * share) / unit
         root *= _GROWTH ** (self.retries / 2).astype(root.dtype)  # not the same way again
         warm = (self.stage == Stage.OPENING.value) & (self.root_penalty > 0)
         new = self._replace(root_penalty=jnp.where(warm, self.root_penalty, root), anchor=x)
         usual = first_of(otherwise=Stage.USUAL)
-        new = new._replace(first_force=force)
+        new = new._replace(first_force=force, unit=unit)
         return new._replace(residual=unit, stage=usual, idle_rounds=jnp.int32(0))
+
+    def balanced(self, parts: Parts) -> "RoundState":
+        """ρ shared out by the constraints' sizes here: those at a rough start were chance."""
+        change = jnp.clip(self.unit / self._unit(parts), 1 / _GROWTH, _GROWTH)
+        root = self.root_penalty * (change / vectors.spread((change,))[0])
+        return self._replace(root_penalty=root, unit=self._unit(parts))
+
+    def _unit(self, parts: Parts) -> Array:
+        return in_range(_positive(jnp.maximum(self.scales.slopes, jnp.abs(parts.excess)), 1))
 
     def updated(self, x: Vector, parts: Parts, tolerance: Array) -> "RoundState":
         """The next λ and, if r has not fallen enough, a larger ρ for those still unmet."""
@@ -152,12 +174,20 @@ class RoundState(NamedTuple):
         growth = jnp.where(much, _GROWTH, _GROWTH**0.5).astype(self.root_penalty.dtype)
         return self._replace(root_penalty=growth * self.root_penalty)
 
+    def stiffest(self, limits: Limits, multipliers: Array, force: Array, f: Array) -> Array:
+        """The largest √ρ whose rounding error is slight beside the forces, or 0 for any."""
+        forces = force + self.least_force + jnp.sum(jnp.abs(multipliers) * self.scales.slopes)
+        # Where f cannot show a move of x's size, x has to be free to go further.
+        shown = jnp.minimum(over_or(1, forces, limits.eps * jnp.abs(f).astype(force.dtype)), 1)
+        most = jnp.sqrt(forces) * jnp.sqrt(shown * (_STIFF / limits.eps))
+        return over_or(0, most, self.scales.slopes)
+
     def relaxed(self, limits: Limits, parts: Parts, force: Array) -> "RoundState":
         """A lower ρ where its rounding error may have hidden a slope of f along the constraints."""
-        slopes, multipliers = self.scales.slopes, parts.multipliers
-        forces = force + jnp.sum(jnp.abs(multipliers) * slopes)
-        most = jnp.sqrt(forces) * (_STIFF / limits.eps) ** 0.5
-        times = over_or(0, self.root_penalty * slopes, most)
+        multipliers = parts.multipliers
+        blur = self.root_penalty * (self.root_penalty * self.scales.noise)
+        real = jnp.where(jnp.abs(multipliers) > blur, multipliers, 0)
+        times = over_or(0, self.root_penalty, self.stiffest(limits, real, force, parts.f))
         near = limits.binds(multipliers) | (parts.excess >= -2 * self.scales.noise)
         stiff = near & (force > 0) & (times > 1)
         root = self.root_penalty / jnp.where(stiff, times * _GROWTH**0.5, 1)
@@ -175,3 +205,7 @@ class RoundState(NamedTuple):
             root_penalty=1 / in_range(jnp.where(unit > 0, unit, 1)),
             stage=first_of((last, Stage.LEAST), otherwise=Stage.RESTORING),
         )
+
+
+def _positive(value: Array, otherwise: Any) -> Array:
+    return jnp.where(value > 0, value, otherwise)

@@ -75,10 +75,10 @@ class HessianFinish(GradientFinish):
 
     def with_scales(self, state: SolverState, wanted: Array) -> SolverState:
         wanted &= (state.turn == Turn.DESCENT.value) & self.problem.descent.learns_scale
-        own = state.finish._replace(reason=first_of(otherwise=Reason.SLOW))
-        return xla.select(
-            wanted, state._replace(turn=first_of(otherwise=Turn.FINISH), finish=own), state
-        )
+        return _called(state, wanted, Reason.SLOW)
+
+    def with_test(self, state: SolverState, wanted: Array) -> SolverState:
+        return _called(state, wanted, Reason.STALLED)
 
     def tests(self, state: SolverState) -> Array:
         return (state.turn == Turn.FINISH.value) & (state.finish.reason != Reason.SLOW.value)
@@ -88,7 +88,7 @@ class HessianFinish(GradientFinish):
         return (state.turn == Turn.FINISH.value) & ~state.finish.measurement.ready & affordable
 
     def site(self, state: SolverState) -> Site:
-        return Site(self.problem, state.point)
+        return Site(self.problem, state.point, midway=state.finish.reason == Reason.SLOW.value)
 
     def ask(self, site: Site, state: SolverState) -> Request:
         m, way = state.finish.measurement, self._way(site, state)
@@ -116,10 +116,10 @@ class HessianFinish(GradientFinish):
             g_noise = vectors.each(lambda old, y: jnp.maximum(old, abs(y)), m.g_noise, y)
             return *way.record(m, v, hv, sample.d, y, state.counts.nfev), f_noise, g_noise
 
-        looks, (_, curved) = m.stage == Stage.LOOK.value, way.scales(m.work)
+        looks = m.stage == Stage.LOOK.value
         unchanged = m.work, m.ready, m.f_noise, m.g_noise
         work, ready, f_noise, g_noise = xla.when(~looks, measure, unchanged)
-        seen = lambda: m.look.seen(sample, curved, m.taken, m.levels.noise)
+        seen = lambda: m.look.seen(site, sample, way.scales(m.work), m.taken, m.levels.noise)
         look, ready = xla.when(looks, seen, (m.look, ready))
         m = Measurement(m.stage, m.taken + 1, ready, f_noise, g_noise, m.levels, work, look)
         counts = state.counts._replace(nhev=state.counts.nhev + 1)
@@ -140,6 +140,7 @@ class HessianFinish(GradientFinish):
         state = xla.select(tested, judged, state)
         minimum = tested & (state.finish.then == Then.SUCCEED.value)
         false_stall = tested & ~minimum & (newton.decrement > m.levels.noise)
+        false_stall &= ~way.across(work, m.levels)[1]  # near a saddle, curvatures tell of no units
         state, surveyed = self._rescaled(site, state, scale, curved, at, false_stall)
 
         over = surveyed | (tested & ~minimum) | at(Stage.LOOK) | (wanted & ~before.ready)
@@ -204,3 +205,8 @@ class HessianFinish(GradientFinish):
         has_learned = (state.counts.nit > 0) | (descent.preconditioner is not None)
         has_learned &= not descent.is_plain
         return krylov.Krylov(site, None if descent.is_plain else learned, has_learned)
+
+
+def _called(state: SolverState, wanted: Array, reason: Reason) -> SolverState:
+    own = state.finish._replace(reason=first_of((wanted, reason), otherwise=state.finish.reason))
+    return state._replace(turn=first_of((wanted, Turn.FINISH), otherwise=state.turn), finish=own)

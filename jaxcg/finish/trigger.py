@@ -32,7 +32,7 @@ def notice(problem: Problem, state: SolverState, outcome: Outcome, may_settle: A
     whole = ((step.step > 0.5) & (step.step < 2)) | (not learns)
     tests = xla.once(jnp.where(after_newton, (own.then == Then.TEST.value) & whole, stalled))
     closes = (step.k % _WINDOW == 0) & (step.step != 0) & (own.window_g > 0)
-    slow = closes & (records.g > own.window_g / _WINDOW) & learns
+    slow: Any = closes & (records.g > own.window_g / _WINDOW) & learns
     slow &= ~tests & ~after_newton & (state.descent.move == Move.SEARCH.value)
     blocked = outcome.blocked | (after_newton & (own.reason == Reason.BLOCKED.value))
     status = first_of(
@@ -43,7 +43,11 @@ def notice(problem: Problem, state: SolverState, outcome: Outcome, may_settle: A
     )
     # Rounding can bias g along a symmetry, which no jitter shows, but a step along it does.
     change, by_slopes = _changes(outcome)
-    unseen = jnp.where(abs(change) <= state.descent.allowance, jnp.maximum(-by_slopes, 0), 0)
+    ends = abs(state.descent.noise.ceiling) + abs(problem.wide(step.point.f))
+    slight = abs(by_slopes) < problem.epsilon(step.point.f) ** 0.5 * ends.astype(change.dtype)
+    allowance: Any = state.descent.allowance
+    slight &= abs(change) <= allowance
+    unseen = jnp.where(slight, jnp.maximum(-by_slopes, 0), 0)
     own = own._replace(
         unseen=jnp.where(after_newton, unseen, own.unseen),
         records=records,

@@ -34,7 +34,7 @@ class Task(enum.IntEnum):
     TRY = 1  # a trial, and the end of the iteration if it is the last
     MEASURE = 2  # a product of the finish
     JUDGE = 3  # what the products so far show
-    SURVEY = 4  # a value of the constraints, for their scales
+    SURVEY = 4  # a value of the constraints or a row of their Jacobian
     UPDATE = 5  # the multipliers and the penalty
     PROBE = 6  # a product for the multilevel preconditioner
 
@@ -95,7 +95,7 @@ class Solve:
             next_report=None if self.report is None else count + 1,
             multilevel=problem.multilevel and problem.multilevel.init(x),
         )
-        return state if self.rounds is None else self.rounds.init(state)
+        return state if self.rounds is None else self.rounds.init(self, state)
 
     def task(self, state: SolverState) -> Array:
         own, needs = state.descent, self.problem.method.step.needs
