@@ -13,19 +13,8 @@ import jax
 import jaxcg
 
 USUAL = (
-    *(
-        "speed",
-        "first",
-        "finish",
-        "edits",
-        "networks",
-        "large",
-        "precision",
-        "batches",
-        "fronts",
-        "bounds",
-    ),
-    *("warm", "constraints", "l1", "manifolds", "cutest"),
+    *("speed", "first", "finish", "edits", "networks", "large", "precision", "batches", "fronts"),
+    *("bounds", "warm", "constraints", "l1", "manifolds", "grids", "cutest"),
 )
 PARTS = (*USUAL, "one_kernel", "kernels", "gpu")
 

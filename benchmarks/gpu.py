@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
-from benchmarks import agreement, neural, solvers, workloads
+from benchmarks import agreement, fields, neural, solvers, workloads
 from benchmarks.batches import starts
 from benchmarks.contest import contest
 from benchmarks.solvers import OPTAX, OURS
-from benchmarks.timing import milliseconds, once, race, table
+from benchmarks.timing import evaluations, milliseconds, once, race, table
 from benchmarks.workloads import rosenbrock
 
 GTOL = 1e-3
@@ -157,11 +157,25 @@ def applications(sizes, deadline, _):
     table(["", *header], rows(cases, len(header), deadline))
 
 
+def large_field(sizes, deadline, _):
+    def measure(**options):
+        field = fields.membrane(sizes.pixels // 2)
+        x0, args = jax.device_put((field.x0, field.args))
+        run = lambda: jaxcg.minimize(field.fun, x0, args, maxfev=10_000, **options)
+        result = run()
+        return [milliseconds(once(run)[0]), evaluations(result), bool(result.success)]
+
+    cases = {"multilevel": lambda: measure(preconditioner="multilevel"), "auto alone": measure}
+    header = [f"a membrane of {sizes.pixels // 2:,}², no tolerance", "ms", "evaluations", "success"]
+    table(header, rows(cases, 3, deadline))
+
+
 # No row starts later than this many seconds into the run.
 TIMED = {
     "single": (single_solves, 230),
     "batches": (batches, 350),
-    "applications": (applications, 430),
+    "applications": (applications, 410),
+    "field": (large_field, 450),
 }
 
 

@@ -1,7 +1,8 @@
 """What one evaluation launches on an H100, counted in the compiled program. It needs no device.
 
 Install the extra `kernels`. The problem is Rosenbrock's in float32 with a gtol, at n = 10⁵ or as
-1,024 lanes of 100. An iteration is counted with one trial of its search.
+1,024 lanes of 100. An iteration is counted with one trial of its search. For `multilevel`, x is a
+grid of 250 × 400.
 """
 
 import argparse
@@ -26,7 +27,7 @@ COLUMNS = {
     "passes": "passes over a vector",
     "conditionals": "conditionals",
 }
-CASES = ("auto", "cg", "ndcg", "optax.lbfgs", "vmap-auto", "vmap-optax.lbfgs")
+CASES = ("auto", "cg", "ndcg", "optax.lbfgs", "multilevel", "vmap-auto", "vmap-optax.lbfgs")
 
 
 def h100():
@@ -45,6 +46,9 @@ def compiled(case, sharding):
     name = case.removeprefix("vmap-")
     if name == solvers.OPTAX:
         solve = lambda x: solvers.rival(rosenbrock, GTOL)(x, MAXITER)
+    elif name == "multilevel":
+        fun, options = lambda u: rosenbrock(u.reshape(-1)), dict(gtol=GTOL, maxiter=MAXITER)
+        solve = lambda x: jaxcg.minimize(fun, x.reshape(250, -1), preconditioner=name, **options)
     else:
         solve = lambda x: jaxcg.minimize(rosenbrock, x, method=name, gtol=GTOL, maxiter=MAXITER)
     solve, shape = (solve, (10**5,)) if name == case else (jax.vmap(solve), (1024, 100))

@@ -62,6 +62,13 @@ for n in 40, 400:  # by SQP, and matrix-free
     np.testing.assert_allclose(result.x, np.array(centre) / np.linalg.norm(centre), atol=1e-7)
     assert result.success and result.x.sharding.is_equivalent_to(split, 1)
 
+truth = rng.normal(size=(32, 20))
+x0, centre = jax.device_put((0 * truth, truth), split)
+field = lambda u, c: jnp.sum(jnp.diff(u - c, axis=1) ** 2) + jnp.sum((u - c) ** 2)
+result = jaxcg.minimize(field, x0, centre, preconditioner="multilevel", gtol=1e-9)
+np.testing.assert_allclose(result.x, truth, atol=1e-8)
+assert result.success and result.x.sharding.is_equivalent_to(split, 2)
+
 rows, truth = rng.normal(size=(400, 3)), np.array([1.0, 2, 3])
 misfit = lambda w, rows, seen: jnp.sum((jnp.sum(rows * w, 1) - seen) ** 2)
 with jax.set_mesh(mesh):
