@@ -1,4 +1,4 @@
-"""The machine that measures the multilevel scales: at the start, and once the Hessian has changed."""
+"""The machine that measures the multilevel scales: at the start, and once H has changed."""
 
 import dataclasses
 import functools
@@ -24,8 +24,8 @@ from jaxcg.solver.state import STARTS, Move, Request, SolverState, Turn
 
 _SAMPLES = 3  # products at scales of the right size; more save fewer steps than they cost
 _MOST_PRODUCTS = 10  # each halves the logarithm of a scale's error
-_STALE = 0.3
-_LEAST_STEPS = 6
+_STALE = 0.3  # a relative change of the Hessian that is worth new scales
+_LEAST_STEPS = 6  # between two measurements, so that products stay the smaller part of the work
 
 
 class MultilevelState(NamedTuple):
@@ -39,9 +39,10 @@ class MultilevelState(NamedTuple):
 def added_to(problem: Problem, tied: Sequence[bool]) -> Problem:
     fields = Fields(problem.packing)
     if not any(grid.axes for grid in fields.grids):
+        shapes = ", ".join(map(str, problem.packing.shapes))
         raise ValueError(
             f'preconditioner="multilevel" needs a grid: an array with an axis of at least '
-            f"{SHORTEST} points. The shapes in x0 are {', '.join(map(str, problem.packing.shapes))}. "
+            f"{SHORTEST} points. The shapes in x0 are {shapes}. "
             "Give a field the shape of its grid, or leave the preconditioner out."
         )
     machine = Machine(fields, tuple(tied))

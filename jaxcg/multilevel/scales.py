@@ -15,8 +15,8 @@ from jaxcg.linalg.scalars import over_or
 from jaxcg.multilevel.grid import Grid, Pyramid
 
 _LUCK = 2  # the factor by which a level's mean response may miss 1 by chance
-_OVERLAP = 0.7
-_LEAST_SHARE = 0.02
+_OVERLAP = 0.7  # of the finer level's gain is taken off; all of it would leave the scales' noise
+_LEAST_SHARE = 0.02  # of its own weight that a level keeps, so that P stays definite with room
 
 
 class Scales(NamedTuple):

@@ -11,6 +11,7 @@ at the end of each axis, the seam, which stands for the sum of those two.
 """
 
 import functools
+import itertools
 from collections.abc import Mapping
 
 import jax.numpy as jnp
@@ -147,7 +148,7 @@ def _splines(nodes: list[np.ndarray]) -> np.ndarray:
     """By level, spline and point: the values on the first of these grids of the others' splines."""
     rows = np.eye(len(nodes[0]))
     stack = np.zeros((len(nodes) - 1, len(nodes[1]) + 1, len(rows)))
-    for level, (fine, coarse) in enumerate(zip(nodes, nodes[1:], strict=False)):
+    for level, (fine, coarse) in enumerate(itertools.pairwise(nodes)):
         rows = np.array([np.interp(fine, coarse, hat) for hat in np.eye(len(coarse))]) @ rows
         stack[level, : len(rows)], stack[level, -1] = rows, rows[0] + rows[-1]
     return stack
