@@ -16,13 +16,13 @@ USUAL = (
     *("speed", "first", "finish", "edits", "networks", "large", "precision", "batches", "fronts"),
     *("bounds", "warm", "constraints", "l1", "manifolds", "grids", "cutest"),
 )
-PARTS = (*USUAL, "one_kernel", "kernels", "gpu")
+PARTS = (*USUAL, "cutest_peers", "one_kernel", "kernels", "gpu")
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", help=f"any of {', '.join(PARTS)}; the default is all but the last three"
+        "parts", nargs="*", help=f"any of {', '.join(PARTS)}; the default is all but the last four"
     )
     named = list(itertools.takewhile(lambda word: not word.startswith("-"), sys.argv[1:]))
     options = sys.argv[2:] if len(named) == 1 else []

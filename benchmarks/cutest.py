@@ -10,18 +10,16 @@ import argparse
 import csv
 import statistics
 import sys
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
+from benchmarks.cutest_peers import FILE, PEERS, SUITE, judged
 from benchmarks.timing import table
-from jaxcg.lab import _rivals, plots, profiles, results, suites
+from jaxcg.lab import plots, profiles, results
 
-SUITE = suites.get("cutest")
 BUDGET = SUITE.budget
 RIVALS = {"auto": "cg_descent-m11", "cg": "cg_descent-m0"}
 LABELS = {
@@ -31,7 +29,6 @@ LABELS = {
     "scipy-cg": "scipy:CG",
     "scipy-lbfgsb": "scipy:L-BFGS-B",
     "jaxopt-cg": "jaxopt's CG",
-    "optimistix-cg": "Optimistix's CG",
 }
 
 
@@ -44,7 +41,7 @@ class Run(NamedTuple):
 def recorded_runs():
     """{solver: {problem: Run}}"""
     runs = {}
-    with Path(__file__).with_name("cutest_peers.csv").open() as file:
+    with FILE.open() as file:
         for row in csv.DictReader(file):
             run = Run(row["solved"] == "1", float(row["cost"]), float(row["f"]))
             runs.setdefault(row["solver"], {})[row["problem"]] = run
@@ -70,19 +67,13 @@ def _rotation(n, rng):
     return lambda z: (z.reshape(-1, width) @ q).reshape(-1)[order]
 
 
-def _judged(fun, x, cost, gtol):
-    f, g = jax.jit(jax.value_and_grad(fun))(x)
-    return Run(float(jnp.max(jnp.abs(g))) <= gtol and cost <= BUDGET, cost, float(f))
-
-
 def run_ours(fun, x0, gtol, method):
     result = jaxcg.minimize(fun, x0, method=method, gtol=gtol, maxiter=BUDGET, maxfev=BUDGET // 2)
-    return _judged(fun, result.x, int(result.nfev + 2 * result.njev), gtol)
+    return Run(*judged(fun, result.x, int(result.nfev + 2 * result.njev), gtol)[:3])
 
 
-def run_cg_descent(fun, x0, gtol, memory):
-    outcome = _rivals.get("cg_descent", memory).solver(fun, gtol=gtol, maxiter=SUITE.maxiter)(x0)
-    return _judged(fun, outcome.x, outcome.nfev + 2 * outcome.njev, gtol)
+def run_peer(fun, x0, gtol, name):
+    return Run(*judged(fun, *PEERS[name](fun, x0, gtol), gtol)[:3])
 
 
 def relative_cost(ours, theirs):
@@ -119,35 +110,37 @@ def main(argv=None):
     parser.add_argument("--variant", choices=["perturbed", "rotated", "float32"])
     parser.add_argument("--profile", help="a file for the performance profile")
     parser.add_argument("--verbose", action="store_true", help="show each run as it ends")
+    parser.add_argument("--methods", nargs="+", choices=RIVALS, default=list(RIVALS))
     options = parser.parse_args(argv)
+    rivals = {method: RIVALS[method] for method in options.methods}
     jax.config.update("jax_enable_x64", options.variant != "float32")
     recorded = recorded_runs()
-    runs = {method: {} for method in RIVALS}
-    runs |= {rival: {} for rival in RIVALS.values()} if options.variant else recorded
+    runs = {method: {} for method in rivals}
+    runs |= {rival: {} for rival in rivals.values()} if options.variant else recorded
     instances = SUITE.instances
     if options.variant:
         solved = lambda name: any(own[name].solved for own in recorded.values())
         instances = [instance for instance in instances if solved(instance.problem)]
     for instance in instances:
         name, task = instance.problem, posed(SUITE.load(instance), options.variant)
-        for method, rival in RIVALS.items():
+        for method, rival in rivals.items():
             runs[method][name] = run_ours(*task, method)
             if options.variant:
-                runs[rival][name] = run_cg_descent(*task, int(rival.rpartition("m")[2]))
+                runs[rival][name] = run_peer(*task, rival)
         jax.clear_caches()
         if options.verbose:
-            print(name, *(runs[method][name] for method in RIVALS), file=sys.stderr)
+            print(name, *(runs[method][name] for method in rivals), file=sys.stderr)
 
     rows = []
     for solver, own in runs.items():
-        costs = [f"{relative_cost(own, runs[rival]):.2f}" for rival in RIVALS.values()]
+        costs = [f"{relative_cost(own, runs[rival]):.2f}" for rival in rivals.values()]
         rows.append([solver, sum(run.solved for run in own.values()), *costs])
     table(
-        ["solver", f"solved of {len(instances)}", *(f"cost against {r}" for r in RIVALS.values())],
+        ["solver", f"solved of {len(instances)}", *(f"cost against {r}" for r in rivals.values())],
         rows,
     )
     header = ["", "solved by a peer alone", "over 3 times the rival's cost", "higher f than it"]
-    table(header, [losses(runs, method) for method in RIVALS])
+    table(header, [losses(runs, method) for method in rivals])
     if options.profile:
         draw(runs, options.profile)
 

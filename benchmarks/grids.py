@@ -5,7 +5,6 @@ Each solver is told to stop within 1e-8 of the fall. Counts include Hessian-vect
 
 import argparse
 import functools
-import importlib.util
 
 import jax
 import jax.numpy as jnp
@@ -118,7 +117,7 @@ def main(argv=None):
         contest(options.fields, options.side)
     if options.sides:
         counts(options.fields, options.sides)
-        if "diffusion" in options.fields and importlib.util.find_spec("pyamg"):
+        if "diffusion" in options.fields:
             with_pyamg(options.sides)
 
 

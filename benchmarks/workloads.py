@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from benchmarks import neural
+from benchmarks import everyday, neural
 
 GTOL = 1e-6
 
@@ -200,6 +200,10 @@ def training(network):
     return Workload(network.loss, [network.layers], network.args, endless=500)
 
 
+def fit(fun, x0, args):
+    return Workload(fun, [x0], args)
+
+
 def quartic(x, b):
     return (x**4 / 4 + x**2 / 2 - b * x).sum() + 2 * ((x[1:] - x[:-1]) ** 2).sum()
 
@@ -224,4 +228,5 @@ WORKLOADS = {
     "Gaussian process": gaussian_process,
     "ODE fit": ode_fit,
     **{name: lambda make=make: training(make()) for name, make in neural.NETWORKS.items()},
+    **{name: lambda make=make: fit(*make()) for name, make in everyday.FITS.items()},
 }
