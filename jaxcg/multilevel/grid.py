@@ -49,7 +49,8 @@ class Grid:
         if not self.axes:
             return [ones]
         halvings, stack = self._transfers
-        return [ones, *(t.sizes(v) for t, v in zip([*halvings, stack], like[1:], strict=True))]
+        halved = (t.sizes(v) for t, v in zip(halvings, like[1:-1], strict=True))
+        return [ones, *halved, stack.sizes(like[-1])]
 
     def analyse(self, v: Array) -> Pyramid:
         """The product of v with each spline."""
@@ -86,7 +87,7 @@ class Grid:
     def smooth(self, level: int, v: Array) -> Array:
         """A mean over neighbours. The ends and the seam stay apart: they may be far stiffer."""
         for axis in self.axes:
-            count = v.shape[axis] - (level > 0)
+            count: int | np.ndarray = v.shape[axis] - (level > 0)
             if v.ndim > len(self.shape):
                 count = self._transfers[1].counts[axis].reshape(-1, *[1] * len(self.shape))
             gap = jnp.diff(v, axis=axis)

@@ -107,7 +107,7 @@ class Stack:
 
     def sizes(self, like: Array) -> Array:
         """Each spline's sum over the finest grid, and 0 for the padding."""
-        others = lambda axis: [a for a in range(1 - like.ndim, 0) if a != axis]
+        others = lambda axis: tuple(a for a in range(1 - like.ndim, 0) if a != axis)
         tables = (np.expand_dims(sums, others(axis)) for axis, sums in self._sums.items())
         return jnp.asarray(functools.reduce(np.multiply, tables), like.dtype)
 
