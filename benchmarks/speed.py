@@ -8,31 +8,69 @@ import contextlib
 import io
 import math
 import tempfile
+from itertools import product
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.compilation_cache import compilation_cache
 
-from benchmarks import solvers
-from benchmarks.contest import CACHE_THRESHOLD, Entry, Time, contest
+import jaxcg
+from benchmarks import everyday, solvers
+from benchmarks.contest import CACHE_THRESHOLD, Entry, contest
 from benchmarks.first import default_call
 from benchmarks.solvers import OPTAX, OURS, TUNED_OPTAX
 from benchmarks.timing import evaluations, milliseconds, once, race, summary, table
 from benchmarks.workloads import WORKLOADS
 
 
+def groups(names):
+    """The means are given with and without the everyday fits, which the defaults never saw."""
+    tuned = [name for name in names if name not in everyday.FITS]
+    return {"all": list(names)} | ({"less the everyday fits": tuned} if tuned != [*names] else {})
+
+
 def measure_default(workload):
-    """A row on `minimize(f, x0)`, and optax.lbfgs, which is told the f at which to stop."""
+    """A row on `minimize(f, x0)`, and its times over that of optax.lbfgs, if that gets there.
+
+    optax.lbfgs is told the f at which to stop.
+    """
     workload = workload._replace(starts=workload.starts[:1])
     first, result = once(call := default_call(workload))
-    warm = race({0: call}, seconds=0.2)[0]
+    solve = jax.jit(
+        lambda x0, args: jaxcg.minimize(workload.fun, x0, args, maxiter=workload.endless)
+    )
+    once(jitted := lambda: solve(*workload.starts, workload.args))
+    warm = list(race({0: call, 1: jitted}, seconds=0.2).values())
     start, eps = workload.fun(*workload.starts, *workload.args), jnp.finfo(result.fun.dtype).eps
     rounding = eps * (100 * abs(result.fun) + abs(start))
     peer = Entry(solvers.rival, workload.until(result.fun + rounding))
-    time = peer.time(max(1.0, 5 * warm))
-    ours = f"{first:.2f}", milliseconds(warm), evaluations(result), bool(result.success)
+    time = peer.time(max(1.0, 2 * warm[0]))
+    ratios = [seconds / time.seconds for seconds in warm] if time.solved else None
+    ours = f"{first:.2f}", *map(milliseconds, warm), evaluations(result), bool(result.success)
     theirs = f"{peer.compile_seconds + (time.seconds if time.solved else 0):.2f}", time
-    return *ours, f"{result.fun:.6g}", *theirs, time.over(Time(warm, solved=True))
+    cells = [f"{ratio:.2f}" for ratio in ratios] if ratios else ["-", "-"]
+    jax.clear_caches()
+    return [*ours, f"{result.fun:.6g}", *theirs, *cells], ratios if result.success else None
+
+
+def report_default(names, dtype):
+    ratios = {}
+
+    def row(name):
+        cells, ratios[name] = measure_default(WORKLOADS[name]().on_device())
+        return [name, *cells]
+
+    header = ["first call, s", "warm, ms", "under jit", "evaluations", "success", "f"]
+    header += [f"{OPTAX}: first call, s", "warm, ms, to that f", "ours over that", "under jit"]
+    with jax.enable_x64(dtype == "float64"):
+        table([f"the default call, {dtype}", *header], map(row, names))
+    rows = []
+    for group, members in groups([name for name in names if ratios[name]]).items():
+        for i, call in enumerate(["a warm call", "under jit"]):
+            own = [ratios[name][i] for name in members]
+            rows.append([call, group, len(own), *summary(own), f"{max(own, default=0):.2f}"])
+    header = ["workloads that both solve", "how many", "geometric mean", "median", "largest"]
+    table([f"our time over that of {OPTAX}", *header], rows)
 
 
 def lead(name, times, peers):
@@ -64,13 +102,15 @@ def report(times, variants, compiles, names):
     table(header, [lead(w, own, peers) for w, own in times.items()])
 
     rows, solved = [], {w: own for w, own in times.items() if own["auto"].solved}
-    groups = {peer: {peer} for peer in (OPTAX, TUNED_OPTAX) if peer in peers}
-    for label, group in (groups | {"the best peer of each workload": peers}).items():
-        best = {w: min(own[p].seconds for p in group & own.keys()) for w, own in solved.items()}
+    rivals = {peer: {peer} for peer in (OPTAX, TUNED_OPTAX) if peer in peers}
+    rivals["the best peer of each workload"] = peers
+    for (label, rival), (group, members) in product(rivals.items(), groups(solved).items()):
+        best = {w: min(solved[w][p].seconds for p in rival & solved[w].keys()) for w in members}
         ratios = {w: t / solved[w]["auto"].seconds for w, t in best.items() if t < math.inf}
         slower = ", ".join(w for w, ratio in ratios.items() if ratio < 1) or "none"
-        rows.append([label, *summary(list(ratios.values())), len(ratios), slower])
-    table(["auto's lead over", "geometric mean", "median", "workloads", "auto is slower on"], rows)
+        rows.append([label, group, len(ratios), *summary(list(ratios.values())), slower])
+    header = ["workloads", "how many", "geometric mean", "median", "auto is slower on"]
+    table(["auto's lead over", *header], rows)
     unsolved = ", ".join(w for w in times if w not in solved) or "none"
     print(f"\nA run that was cut off counts at that time. Workloads that auto fails: {unsolved}.")
 
@@ -108,11 +148,7 @@ def main(argv=None):
     report(times, variants, compiles, names)
 
     for dtype in options.default_call:
-        header = ["first call, s", "warm, ms", "evaluations", "success", "f"]
-        header += [f"{OPTAX}: first call, s", "warm, ms, to that f", "× the default call"]
-        with jax.enable_x64(dtype == "float64"):
-            rows = ([w, *measure_default(WORKLOADS[w]().on_device())] for w in options.workloads)
-            table([f"the default call, {dtype}", *header], rows)
+        report_default(options.workloads, dtype)
 
 
 if __name__ == "__main__":
