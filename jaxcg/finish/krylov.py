@@ -61,7 +61,7 @@ class Lanczos(NamedTuple):
     curved: Vector
     cg: LinearCG  # its u is the Newton step, and then the direction to look along
     decrement: Array
-    residual: Array  # ‖Sr‖²
+    residual: Array  # the least ‖Sr‖² so far; along a symmetry, noise makes it grow again
     first: Array  # that at the start
     target: Array
     learned: Array  # whether the descent's preconditioner is in use
@@ -104,10 +104,11 @@ class Krylov:
         """The squared residual at which the Newton step is known, from its `first`.
 
         That is the rounding of x, or less if a valley could hide its slope in that. Where x is far
-        larger than f would suggest, its terms cancel, and a valley as narrow as f / ‖z‖² is likely.
+        larger than f would suggest, its terms cancel. It then lies in a valley of curvature
+        f / ‖z‖², and the next one may be narrower by as much again.
         """
         eps, root_f, z = self.site.eps, self.site.root_f, jnp.sqrt(levels.size)
-        slope = jnp.minimum(eps * z, over_or(0, root_f, 10 * z) * root_f)
+        slope = jnp.minimum(eps * z, over_or(0, root_f, z) ** 2 * root_f / 10)
         slope = jnp.clip(slope, NOISE_MARGIN * eps * root_f, _VALLEY * eps * root_f)
         # Where nothing else is left of f, there is no room for a valley.
         whole = _REDUCTION * jnp.minimum(over_or(1, first, root_f**2), 1)
@@ -168,7 +169,8 @@ class Krylov:
         alpha = over_or(0, r_p, jnp.maximum(jnp.abs(p_hp), bounded))
         # Where the curvature may not hold, the slope may hold as far as the trust radius.
         furthest = over_or(0, jnp.abs(r_p) * radius, length)
-        # Along a symmetry, the noise in g would predict much and lead far.
+        # Along a symmetry, the noise in g would predict much and lead far. Conjugate steps are
+        # independent, so the Newton step can leave such a one out, while CG looks for others.
         noise = NOISE_MARGIN * (jnp.abs(error) + site.eps * site.root_f * length)
         unreal = newton & (value < site.eps**0.5) & (jnp.abs(r_p) <= noise)
         holds = ~newton | unreal | (abs(value) > m.levels.faked(site.eps))
@@ -176,13 +178,14 @@ class Krylov:
         stops = newton & (bounded > jnp.abs(p_hp)) | unreal & (
             reduction > m.levels.noise / NOISE_MARGIN
         )
-        alpha, reduction = (jnp.where(unreal & stops, 0, v) for v in (alpha, reduction))
+        reduction = jnp.where(unreal, 0, reduction)
 
         negative = value < -(site.eps**0.5)
         down = jnp.where(negative & ~newton, over_or(0, NEGATIVE_WEIGHT, jnp.sqrt(abs(p_hp))), 0)
         alpha, down = xla.once((jnp.where(m.stage == Stage.SCALE.value, 0, alpha), down))
         cg = work.cg.step(p, hp, r_p, alpha)
-        cg = cg._replace(u=xla.select(down > 0, vectors.scaled(down, p), cg.u))
+        u = xla.select(unreal, work.cg.u, cg.u)
+        cg = cg._replace(u=xla.select(down > 0, vectors.scaled(down, p), u))
         residual = vectors.total(lambda s, r: (s * r) ** 2, work.scale, cg.r)
         decrement = work.decrement + reduction
 
@@ -191,12 +194,15 @@ class Krylov:
         most = jnp.where(newton, _NEWTON_PRODUCTS + certifies, searches)
         # A learned preconditioner may magnify a soft direction's noise, so the scales get a turn.
         switches = newton & work.learned & (stops | (2 * m.taken >= most))
-        switches &= site.problem.preconditioner is None
+        switches &= (~stops | (decrement <= m.levels.noise)) & (site.problem.preconditioner is None)
         done = (m.taken + 1 >= most) | ~(residual > work.target) | negative | (stops & ~switches)
+        afresh = switches & stops  # r is then mostly that noise
+        cg = xla.select(afresh, LinearCG.start(vectors.each(jnp.negative, site.gradient)), cg)
+        decrement = jnp.where(afresh, 0, decrement)
         return work._replace(
             cg=cg._replace(r_p=jnp.where(switches, 0, r_p)),
             decrement=decrement,
-            residual=residual,
+            residual=jnp.where(afresh, work.first, jnp.minimum(residual, work.residual)),
             learned=work.learned & ~switches,
             negative=negative,
         ), done

@@ -73,6 +73,33 @@ def test_a_parabola_in_the_calendar_year(n, memory):
         assert reached < 1.01 * least if result.success else n > 64, (seed, result)
 
 
+def test_a_quintic_among_many_columns_does_not_succeed_short_of_its_last_valley():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        powers = rng.uniform(1, 2, (1000, 1)) ** np.arange(6)
+        features = np.float32(np.c_[powers, rng.normal(size=(1000, 94))])
+        basis = np.linalg.qr(np.float64(features))[0]
+        seen = np.float32(basis @ np.full(100, 7) + rng.normal(size=1000))
+        result = jaxcg.minimize(squares, np.zeros(100), (features, seen))
+        least = np.sum((seen - basis @ (seen @ basis)) ** 2)
+        reached = np.sum((features @ np.float64(result.x) - seen) ** 2)
+        assert reached < 1.01 * least or not result.success, (seed, result)
+
+
+def test_a_subspace_through_qr_succeeds_despite_the_noise_along_its_symmetries():
+    def energy(columns, matrix):
+        frame = jnp.linalg.qr(columns)[0]
+        return jnp.sum(frame * (matrix @ frame))
+
+    rng = np.random.default_rng(0)
+    coupling = 0.1 * rng.normal(size=(24, 24))
+    matrix = np.diag(np.geomspace(1, 30, 24)) + coupling + coupling.T
+    values = np.linalg.eigvalsh(matrix)
+    results = [jaxcg.minimize(energy, x0, (matrix,)) for x0 in rng.normal(size=(20, 24, 5))]
+    np.testing.assert_allclose([r.fun for r in results], values[:5].sum(), rtol=1e-5)
+    assert sum(bool(r.success) for r in results) >= 16
+
+
 def test_a_decay_whose_variables_run_off_does_not_blame_the_dtype():
     t = np.linspace(0, 3, 40)
     fun = lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] - 640 + 4 * np.exp(-7 * t)) ** 2)
