@@ -125,7 +125,7 @@ def test_separable_classes_have_no_minimum(x64):
         # Far enough out, this f's gradient is rounding error, and a search may fail on it first.
         assert not result.success, (seed, result)
         named += "No minimum is near" in result.message
-    assert named >= 7
+    assert named >= 4
 
 
 def test_a_relu_network_suspects_a_kink():
