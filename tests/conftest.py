@@ -17,8 +17,11 @@ SLOW_FILES = ("devices", "docs", "interrupts", "notebooks", "random_objectives",
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    seen = set()
     for item in items:
-        if item.path.stem.removeprefix("test_") in SLOW_FILES:
+        repeats = item.get_closest_marker("varied") and item.function in seen
+        seen.add(item.function)
+        if repeats or item.path.stem.removeprefix("test_") in SLOW_FILES:
             item.add_marker(pytest.mark.slow)
 
 

@@ -17,6 +17,7 @@ def test_the_papers_methods_keep_their_iterates_and_counts(name):
 
 
 @pytest.mark.parametrize("index", range(len(released.OPTIMISERS)))
+@pytest.mark.varied
 def test_a_version_1_optax_state_fits_init_and_goes_on(index):
     blank, three_steps = released.loop(*released.OPTIMISERS[index])
     with np.load(released.STATES) as file:
@@ -30,6 +31,7 @@ def test_a_version_1_optax_state_fits_init_and_goes_on(index):
 
 
 @pytest.mark.parametrize("name", released_saves.CASES)
+@pytest.mark.varied
 def test_a_version_1_save_opens_whole_and_goes_on_to_the_same_minimum(name):
     solver = released_saves.solver(name)
     end = released_saves.stored(name, "ended")

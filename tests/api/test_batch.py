@@ -30,6 +30,7 @@ DATA = dict(args=({"shift": SHIFTS, "offset": OFFSETS},), args_axes=({"shift": 1
         dict(strategy="vmap", chunk_size=10),
     ],
 )
+@pytest.mark.varied
 def test_lanes_end_at_their_own_minima_however_they_run(how, capsys):
     runs = jaxcg.minimize_batch(shifted, STARTS, **DATA, gtol=1e-8, **how)
     sound = np.arange(37) != 5

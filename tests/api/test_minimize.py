@@ -16,6 +16,7 @@ from jaxcg import Bounds, Method, Status, methods, steps
 
 
 @pytest.mark.parametrize(("method", "gtol"), [("auto", None), ("cg", 1e-6), ("chen-chen", 1e-1)])
+@pytest.mark.varied
 def test_counts_equal_an_independent_count_and_respect_maxfev(method, gtol):
     fun = Recorder(rosenbrock)
     for maxfev in (10**6, 1, 2, 3, 4, 7, 20):
@@ -218,6 +219,7 @@ assert not {"jaxcg.lab", "matplotlib", "tqdm"} & set(sys.modules)
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.slow
 def test_arguments_that_the_compiler_finds_unused():
     def fun(x, unused, count, flag):
         return rosenbrock(x) + 0 * count + jnp.where(True, 0.0, flag)

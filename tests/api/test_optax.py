@@ -44,6 +44,7 @@ def run(opt, fun, params, count):
 
 
 @pytest.mark.parametrize("method", ["auto", "cg", "ndcg", "clcs", "mprp", "chen-chen"])
+@pytest.mark.varied
 def test_k_updates_are_k_iterations_with_no_evaluation_repeated(method):
     opt, x = jaxcg.nonlinear_cg(method), jnp.asarray(start(4))
     step, state, nfev = stepper(opt, rosenbrock), opt.init(x), 1

@@ -38,6 +38,7 @@ def assert_same(a, b, fields=("x", "fun", "jac", "nit", "nfev", "nhev", "status"
 
 
 @each_method
+@pytest.mark.varied
 def test_k_steps_equal_minimize_with_that_maxiter(name):
     solver = solver_for(name)
     state = solver.init(X0)
@@ -97,6 +98,7 @@ def test_a_loaded_state_goes_on_bit_for_bit(name):
         assert_same(solver.result(solver.run(solver.load(saved))), whole)
 
 
+@pytest.mark.slow
 def test_a_state_goes_through_orbax_to_another_process(tmp_path):
     import orbax.checkpoint as ocp
 

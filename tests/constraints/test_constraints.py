@@ -106,6 +106,7 @@ def test_units_do_not_matter(name):
         np.testing.assert_allclose(x, CASES[name][4], atol=3e-3, err_msg=str(units))
 
 
+@pytest.mark.slow
 def test_a_ctol_below_rounding_is_met_from_inside_or_named():
     result, x = solve_case("corner", units=(1, 1, 1, 1.234e7, 1.234e7), ctol=1e-4)
     assert result.success and result.violation == 0
@@ -269,6 +270,7 @@ def test_a_wrong_constraint_is_named(options, error, words):
         jaxcg.minimize(lambda x: x @ x, np.ones(2), **options)
 
 
+@pytest.mark.slow
 def test_a_target_counts_only_at_a_feasible_point_with_complex_x_and_own_gradients():
     @jax.custom_vjp
     def squared(z):

@@ -54,6 +54,7 @@ def test_redundant_equalities_cost_little_more_than_the_independent_ones():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_an_entropy_that_is_not_finite_on_its_bounds(dtype):
     fun, total = lambda p, e: jnp.sum(p * e + p * jnp.log(p)), lambda p, _: p.sum()
     options = dict(bounds=Bounds(0), constraints=Constraint(total, 1, 1))
@@ -64,6 +65,7 @@ def test_an_entropy_that_is_not_finite_on_its_bounds(dtype):
 
 
 @pytest.mark.parametrize("k", [100, pytest.param(10_000, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_many_inequalities_take_no_more_evaluations(k):
     points = np.random.default_rng(0).normal(size=(k, 2))
     inside = Constraint(lambda x: jnp.sum(x * x, 1), upper=1)

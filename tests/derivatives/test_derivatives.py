@@ -39,6 +39,7 @@ def closed_form(penalty, b=B, x0=None):
     ],
     ids=["reverse", "forward", "hessian", "grad of vmap"],
 )
+@pytest.mark.varied
 def test_x_fun_and_aux_of_ridge_regression(derive):
     for ours, exact in zip(
         *(jax.tree.leaves(derive(f)) for f in (ridge, closed_form)), strict=True
@@ -76,6 +77,7 @@ def test_an_unconverged_solve_gives_nan_unless_it_is_masked_out():
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+@pytest.mark.varied
 def test_bounds_and_the_active_set_match_finite_differences(jacobian):
     @jax.jit
     def outputs(p):
@@ -124,6 +126,7 @@ def test_each_component_is_right_beside_much_larger_ones():
             np.testing.assert_allclose(jax.jacfwd(solve)(1.0), gains, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_regression_with_columns_of_very_different_sizes():
     features = (A[:, :2] * [1, 1e4]).astype(np.float32)
     fun = lambda w, y: jnp.sum((features @ w - y) ** 2)
@@ -133,6 +136,7 @@ def test_a_regression_with_columns_of_very_different_sizes():
     np.testing.assert_allclose(slope, 1, rtol=2e-3)  # y itself holds the first column to 1e-3
 
 
+@pytest.mark.slow
 def test_the_second_derivative_of_a_logarithm():
     log = lambda t: jaxcg.minimize(lambda x: jnp.exp(x) - t * x, 0.0, gtol=1e-12).x
     assert jax.hessian(log)(2.0) == pytest.approx(-0.25)

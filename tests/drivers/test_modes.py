@@ -29,6 +29,7 @@ def run(script, **variables):
     assert done.returncode == 0, done.stderr.decode()[-2000:]
 
 
+@pytest.mark.slow
 def test_fast_compile_a_transfer_guard_and_deleted_arrays():
     script = """
 x0 = jnp.zeros(3)
@@ -65,6 +66,7 @@ def test_the_program_is_chosen_by_the_device_that_will_run_it(monkeypatch):
     assert solver.result(solver.run(state)).success and asked == [False]
 
 
+@pytest.mark.slow
 def test_optax_constraints_and_scipy_under_strict_promotion():
     x0, opt = jnp.zeros(3, jnp.float32), jaxcg.nonlinear_cg("cg")
     with jax.numpy_dtype_promotion("strict"):

@@ -100,6 +100,7 @@ def test_a_subspace_through_qr_succeeds_despite_the_noise_along_its_symmetries()
     assert sum(bool(r.success) for r in results) >= 16
 
 
+@pytest.mark.slow
 def test_a_decay_whose_variables_run_off_does_not_blame_the_dtype():
     t = np.linspace(0, 3, 40)
     fun = lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] - 640 + 4 * np.exp(-7 * t)) ** 2)
@@ -158,6 +159,7 @@ def test_softmax_regression_on_unscaled_digits():
     assert result.success and float(result.fun) == pytest.approx(least, rel=1e-4), result
 
 
+@pytest.mark.slow
 def test_the_first_twenty_iterations_are_those_with_a_gtol():
     units = np.geomspace(1e-1, 1e1, 6)
     fun = lambda x: rosenbrock(x * units)

@@ -85,6 +85,7 @@ def test_units_valleys_and_saddles(name, x0, constant, solution, tolerance):
     )
 
 
+@pytest.mark.slow
 def test_amplitudes_of_1e_15_in_float64():
     with jax.enable_x64(True):
         t = jnp.linspace(0, 4, 50)
@@ -115,6 +116,7 @@ def test_nists_mgh10_from_its_far_start():
     np.testing.assert_allclose(result.x, [5.6096364710e-3, 6181.3463463, 345.22363462], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_long_chain_with_half_its_units_tiny():
     rng = np.random.default_rng(0)
     units, ones = rng.permutation(np.repeat([1e-6, 1], 1000)), np.ones(2000)
@@ -156,6 +158,7 @@ def test_random_units_change_neither_the_answer_nor_much_the_cost(family, lanes,
     assert np.mean(costs[1] <= 3 * costs[0] + 50) >= 0.98
 
 
+@pytest.mark.slow
 def test_a_minimum_of_zero_at_zero_among_many_variables():
     fun = lambda x: jnp.sum(np.geomspace(1, 100, 200) * x**2) + jnp.sum(jnp.diff(x) ** 2)
     result = jaxcg.minimize(fun, np.random.default_rng(1).normal(size=200))
@@ -196,6 +199,7 @@ def test_an_inflection_meets_no_ftol_and_none_hides_on_a_bound():
         assert result.success and result.x == -side
 
 
+@pytest.mark.slow
 def test_a_budget_that_ends_beside_an_inflection_is_no_success():
     for maxfev in range(1, 12):
         result = solve("inflection", jnp.ones(2), 0.0, maxfev=maxfev)
@@ -203,6 +207,7 @@ def test_a_budget_that_ends_beside_an_inflection_is_no_success():
         assert not result.success or abs(result.x[0] - 0.25) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_product_of_many_variables_leaves_zero_and_an_unused_one_stays():
     fun = lambda x, used, target: (jnp.prod(jnp.where(used, x, 1)) - target) ** 2
     run = jax.jit(lambda *args: jaxcg.minimize(fun, jnp.zeros(9), args))
@@ -212,6 +217,7 @@ def test_a_product_of_many_variables_leaves_zero_and_an_unused_one_stays():
             assert result.success and result.fun < 1e-10 and not result.x[factors:].any()
 
 
+@pytest.mark.slow
 def test_many_variables_with_a_plain_curvature_do_not_roam():
     n = 2**18
     centre = jnp.linspace(-2, 2, n, dtype=jnp.float32)
@@ -220,6 +226,7 @@ def test_many_variables_with_a_plain_curvature_do_not_roam():
     assert result.nhev < 48  # roaming alone takes 48
 
 
+@pytest.mark.slow
 def test_a_product_leaves_zero_within_its_bounds_and_its_max_change():
     trials = []
 

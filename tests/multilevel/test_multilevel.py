@@ -35,6 +35,7 @@ def work(result):
 
 
 @pytest.mark.parametrize("shape", [(9,), (23, 10, 2), (3, 8, 9, 11), (2, 301)])
+@pytest.mark.varied
 def test_it_is_symmetric_and_positive_definite_whatever_the_products(shape, monkeypatch):
     monkeypatch.setattr(grid, "_STACKED", 2**10)  # so that small grids have both kinds of level
     field, rng = grid.Grid(shape), np.random.default_rng(0)

@@ -64,6 +64,7 @@ def rosenbrock_or_huber(x, weight):
 
 
 @pytest.mark.parametrize("name", ["ndcg", "clcs", "mprp", "chen-chen", "sun-zhang", "shi-shen"])
+@pytest.mark.varied
 def test_the_papers_methods_solve_rosenbrock_with_their_defaults(name):
     result = jaxcg.minimize(rosenbrock, start(), method=name.upper())
     assert result.success

@@ -12,6 +12,7 @@ from jaxcg.rules.preconditioners import Secant
 
 
 @pytest.mark.parametrize("method", ["auto", "cg", "ndcg"])
+@pytest.mark.varied
 def test_the_exact_inverse_takes_one_iteration_and_its_negative_fails(method):
     a, b = random_quadratic(8)
     signed = lambda x, v, sign: sign * jnp.linalg.solve(a, v)

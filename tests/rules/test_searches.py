@@ -53,6 +53,7 @@ SHAPES = RNG.uniform(0.05, 1, (len(KINDS), 4))
     ],
     ids=lambda value: type(value).__name__,
 )
+@pytest.mark.varied
 def test_the_accepted_step_meets_its_inequalities(rule, lowest, highest):
     at = jax.vmap(jax.value_and_grad(phi))
     f0, slope0 = at(np.zeros(len(KINDS)), KINDS, SHAPES)

@@ -56,6 +56,7 @@ def test_a_pair_stays_where_cg_would_not_serve(options):
     assert chosen(cheap, LARGE, **options) == 1
 
 
+@pytest.mark.slow
 def test_with_no_memory_units_do_not_matter_and_a_saved_solve_goes_on():
     rng = np.random.default_rng(0)
     unit, z = np.float32(10 ** rng.uniform(-6, 6, LARGE)), np.float32(rng.uniform(1, 2, LARGE))

@@ -9,7 +9,7 @@ from cases import rosenbrock, scaled_rosenbrock, start
 import jaxcg
 from jaxcg import Status
 
-pytestmark = pytest.mark.parametrize("method", ["auto", "cg"])
+pytestmark = pytest.mark.parametrize("method", ["auto", pytest.param("cg", marks=pytest.mark.slow)])
 
 # Objectives of two variables, behind one switch so that they share a compilation.
 PAIRS = {
@@ -183,6 +183,7 @@ def hiebert(x):
 @pytest.mark.parametrize(
     ("fun", "x0", "close"), [(powell_badly_scaled, [0.02, 1.1], 1e-6), (hiebert, [0, 0], 1e-2)]
 )
+@pytest.mark.varied
 def test_a_stall_in_a_valley_too_narrow_for_float32_is_no_success(method, fun, x0, close):
     """Both minima are 0, and rounding across the valley drowns the slope along it."""
     result = jaxcg.minimize(fun, np.float32(x0), method=method)

@@ -22,13 +22,14 @@ def lbfgsb(fun, x0, args, lower, upper, gtol):
     "method",
     ["auto", "cg", "mprp", "prp3", Method("dk", steps.Goldstein()), Method("hs", steps.Armijo())],
 )
+@pytest.mark.varied
 def test_random_boxes(method):
     a, b = random_quadratic(10)
     fun, rng = Recorder(quadratic), np.random.default_rng(0)
     for _ in range(5):
         lower = rng.normal(size=10) / 5
         upper = lower + rng.choice([0, 0.1, 1, np.inf], 10)
-        fun.points = []
+        fun.points.clear()
         options = dict(bounds=Bounds(lower, upper), method=method, gtol=1e-6)
         result = jaxcg.minimize(fun, rng.normal(size=10), (a, b), **options)
         assert result.success and np.all((lower <= fun.points) & (fun.points <= upper))
@@ -55,6 +56,7 @@ def large_problems():
 @pytest.mark.parametrize(
     ("fun", "x0", "args", "lower"), [*large_problems()], ids=["nnls", "obstacle"]
 )
+@pytest.mark.varied
 def test_many_bounds_cost_no_more_than_half_again_lbfgsb(fun, x0, args, lower):
     theirs = lbfgsb(fun, x0, args, lower, np.inf, 1e-5)
     ours = jaxcg.minimize(fun, x0, args, bounds=Bounds(lower), gtol=1e-5)

@@ -29,6 +29,7 @@ def zeros(dtype=np.float64):
 
 
 @pytest.mark.parametrize("positive", [False, True])
+@pytest.mark.varied
 def test_the_default_call_in_float32_gives_scikit_learns_lasso_in_any_units(positive):
     for seed in range(12):
         (features, targets), rng = data(seed), np.random.default_rng(seed)

@@ -22,6 +22,7 @@ def bowl(x):
     "x0",
     [[1.0, 2], (1, 2), np.array([1, 2]), jnp.array([1, 2]), 1.5, 2, [[1, 2], [3, 4]], np.eye(2)],
 )
+@pytest.mark.varied
 def test_numbers_of_any_kind_become_one_array(x0):
     result = jaxcg.minimize(bowl, x0)
     assert result.success and result.x.shape == np.shape(x0)
@@ -29,6 +30,7 @@ def test_numbers_of_any_kind_become_one_array(x0):
 
 
 @pytest.mark.parametrize("method", ["auto", "cg"])
+@pytest.mark.varied
 def test_a_tree_keeps_its_structure_its_dtypes_and_its_other_leaves(method):
     variables = {
         "a": np.ones(2, np.float32),
@@ -69,6 +71,7 @@ def test_a_flax_nnx_state():
 
 
 @pytest.mark.parametrize("method", ["auto", "cg"])
+@pytest.mark.varied
 def test_complex64(method):
     fun = lambda z: abs(z[0] - (2 - 1j)) ** 2 + 5 * abs(z[1] - 1j * z[0]) ** 2
     result = jaxcg.minimize(fun, np.zeros(2, np.complex64), method=method)
@@ -76,6 +79,7 @@ def test_complex64(method):
     np.testing.assert_allclose(result.x, [2 - 1j, 1 + 2j], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_phase_retrieval_takes_the_steps_of_the_real_problem():
     rng = np.random.default_rng(0)
     a, (truth, z0) = (rng.normal(size=(2, *s)).T @ [1, 1j] for s in ((4, 40), (4, 2)))
@@ -149,6 +153,7 @@ def test_jax_s_strict_modes(method):
 
 
 @pytest.mark.parametrize("method", ["auto", "cg"])
+@pytest.mark.varied
 def test_without_jit_f_sees_numbers_and_no_nan_is_made(method, capsys):
     def fun(x):
         print(x)

@@ -22,6 +22,7 @@ def total(x, centre):
     return lax.psum(bowl(x, centre), "i")
 
 
+@pytest.mark.slow
 def test_a_psum_under_vmap_gives_one_minimum_for_one_start_and_each_lanes_for_its_own():
     solve = lambda x, c, **options: jaxcg.minimize(total, x, c, **options)
     shared = jax.vmap(solve, (None, 0), axis_name="i")(np.zeros(2), CENTRES)
