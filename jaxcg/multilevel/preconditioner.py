@@ -38,7 +38,7 @@ class Fields:
     def join(self, fields: list[Array], like: Vector) -> Vector:
         pairs = zip(fields, self.packing.dtypes, strict=True)
         parts = [part for v, dtype in pairs for part in (v if dtype.kind == "c" else [v])]
-        return vectors.each(functools.partial(jnp.where, False), like, self.packing.join(parts))
+        return vectors.add(vectors.filled(like, 0), self.packing.join(parts))  # sharded as `like`
 
 
 @jax.tree_util.register_dataclass
