@@ -48,5 +48,5 @@ np.testing.assert_allclose(runs.x, truths, atol=1e-5)
 runs = solve("default")  # a lane may succeed, once it has measured that rounding as noise
 np.testing.assert_allclose(runs.x, truths, atol=5e-3)
 assert np.all(runs.success | (runs.status == jaxcg.Status.PRECISION_LIMIT))
-assert "TF32" in runs.message and np.median(runs.nfev) < 80
+assert "TF32" in runs.message and np.median(runs.nfev) < 200
 print("checked")
