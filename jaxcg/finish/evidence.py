@@ -45,7 +45,7 @@ def evidence(
     noise += NOISE_MARGIN * own.unseen
     slight = NEAR_NOISE * (m.f_noise + own.unseen) + site.eps**2 * fall
     # Nothing at x tells a symmetry from a valley that has levelled out. The way there does.
-    slight += jnp.where(newton.level, site.eps**0.5 * abs(f), 0)
+    slight += jnp.where(newton.level, site.eps**0.5 * jnp.minimum(abs(f), fall), 0)
     grown = vectors.largest(state.point.x)[0] > 2 * own.start_size
     # Far out on a slope that never ends, g and H both underflow.
     gone = is_far(state, state.point.f) | (grown & (newton.decrement > noise))

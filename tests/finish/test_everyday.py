@@ -73,6 +73,19 @@ def test_a_parabola_in_the_calendar_year(n, memory):
         assert reached < 1.01 * least if result.success else n > 64, (seed, result)
 
 
+def test_collinear_columns_that_explain_little_are_seldom_said_to_run_off():
+    successes = 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        features, seen = rng.normal(size=(15_000, 4)), rng.normal(size=15_000)
+        features[:, 1] = features[:, 0] + 1e-3 * features[:, 1]
+        result = jaxcg.minimize(squares, np.zeros(4), (features, seen))
+        reached = np.sum((features @ np.float64(result.x) - seen) ** 2)
+        assert reached < np.linalg.lstsq(features, seen)[1][0] + 0.1, seed
+        successes += bool(result.success)
+    assert successes >= 28  # the others have a fall along the valley that is within f's noise
+
+
 def test_a_quintic_among_many_columns_does_not_succeed_short_of_its_last_valley():
     for seed in range(12):
         rng = np.random.default_rng(seed)
