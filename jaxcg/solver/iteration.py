@@ -79,7 +79,6 @@ class Iteration:
             first=own.step,
             noise=own.noise,
             stays=among(own.move, FRESH) | idle,
-            target_slope=self.problem.descent.target_slope(own.direction),
             reference=None if own.reference is None else own.reference.value,
             allowance=allowance,
         )

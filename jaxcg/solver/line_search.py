@@ -50,7 +50,6 @@ class LineSearch:
     first: Array
     noise: Noise
     stays: Any = False
-    target_slope: Array | None = None
     reference: Array | None = None
     allowance: Array | None = None
     per_slope: Array = dataclasses.field(init=False)
@@ -155,7 +154,7 @@ class LineSearch:
         above = lambda value: self._normal(jnp.maximum(value - f, 0))
         slack = 0.0 if self.reference is None else above(self.reference)
         level, rise = self._normal(jnp.abs(f)), above(self.noise.ceiling)
-        return line.Limits(longest, bool(caps), level, rise, slack, self.target_slope)
+        return line.Limits(longest, bool(caps), level, rise, slack)
 
     def _trial(self, step: Array, point: Point, shy: Array) -> tuple[line.Trial, Array]:
         space = self.problem.space.short_of_walls(self.origin, shy)

@@ -13,11 +13,11 @@ from jaxcg.rules.steps.line import Line, first_trial
 from jaxcg.solver.descents import Descent, Update
 from jaxcg.solver.state import DirectionState
 
-_FIRST_SLOPE = 0.1  # an empty memory takes its scale from the first step, so that is near exact
-
 
 class QuasiNewton(Descent):
     """d⁺ = −Pg, where P is a limited or a dense memory. A restart empties it."""
+
+    first_move = 0.1  # a loose search mostly accepts its first trial
 
     @staticmethod
     def serves(method: Method) -> bool:
@@ -32,9 +32,6 @@ class QuasiNewton(Descent):
 
     def must_forget(self, update: Update) -> Any:
         return update.restarted
-
-    def target_slope(self, state: DirectionState) -> Array:
-        return jnp.where(state.since_restart == 0, _FIRST_SLOPE, jnp.inf)
 
     def _terms(self, p: Products, state: Any, fresh: Array) -> tuple[Any, Array, Any]:
         return directions.Terms(0), *restarts.ask(self.method.restart, p, -p.g_g, state)

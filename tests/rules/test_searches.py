@@ -114,7 +114,7 @@ def test_noise_far_above_the_rounding_of_f_does_not_stop_the_search():
 
 def test_a_steep_fall_is_not_noise_when_the_slope_comes_back():
     rule, array = steps.ApproximateWolfe(sigma=0.5), jnp.asarray
-    limits = line.Limits(array(1e9), False, array(1e3), array(1e3), 0.0, None)
+    limits = line.Limits(array(1e9), False, array(1e3), array(1e3), 0.0)
 
     def noise_after(*trials):
         search = rule.start(array(1.0), array(1e-6), limits)

@@ -62,7 +62,6 @@ class Limits(NamedTuple):
     level: Array  # |φ(0)|
     rise: Array  # the most that may ever be put down to noise
     slack: Array | float  # how far a nonmonotone rule's reference value lies above φ(0)
-    target_slope: Array | None  # a slope to get under, if that takes only a few more trials
 
 
 class Needs(NamedTuple):

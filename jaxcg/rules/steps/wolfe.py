@@ -22,7 +22,6 @@ from jaxcg.rules.steps.line import Limits, Needs, Search, Trial
 from jaxcg.rules.steps.values import Searching
 
 _PARABOLA_MISS = 0.5  # conjugacy needs a near-exact step, so a larger slope gets a second try
-_TARGET_TRIALS = 5  # `Limits.target_slope` is worth no more than these
 NOISE_MARGIN = 8  # the jump that a search meets is seldom the largest that noise can make
 _NEAR_NOISE = 30  # a jump within so many times the known noise needs less proof
 _UNMOVED = 0.1  # a slope that changed by less than this share cannot explain a jump
@@ -88,8 +87,6 @@ class Wolfe(Searching):
         flat = (trial.slope >= -sigma1) & ((trial.slope <= sigma2) | trial.bent)
         if self.first == "parabola":
             flat &= (count > 1) | (jnp.abs(trial.slope) <= _PARABOLA_MISS) | trial.bent
-        if (target := limits.target_slope) is not None:
-            flat &= (count > _TARGET_TRIALS) | (jnp.abs(trial.slope) <= target) | trial.bent
         if limits.capped:
             flat |= (trial.step >= limits.step) & (trial.slope < 0)
 
