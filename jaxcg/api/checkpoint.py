@@ -94,7 +94,7 @@ def write(
         elif name == "dense_updates":
             saved[name] = np.asarray(value)[np.ix_(order, order)]
         elif name in _VECTORS and isinstance(value, tuple | list):
-            blocks, lead = _blocks(value, state)
+            blocks, lead = _blocks(name, value)
             flat = [np.asarray(block).reshape(*lead, -1) for block in blocks if block.size]
             saved[name] = np.concatenate(flat, -1)[..., order]
         else:
@@ -145,7 +145,7 @@ def read(
                 entry(f"aux_{i}", v.shape, v.dtype) for i, v in enumerate(leaves)
             )
         elif name in _VECTORS and isinstance(like, tuple | list):
-            blocks, lead = _blocks(like, fresh)
+            blocks, lead = _blocks(name, like)
             flat = np.asarray(entry(name, (*lead, packing.size), packing.dtype))[..., back]
             pieces = np.split(flat, np.cumsum([block.size for block in fresh.point.x])[:-1], -1)
             value = tuple(piece.reshape(b.shape) for piece, b in zip(pieces, blocks, strict=True))
@@ -258,10 +258,11 @@ def _present(state: SolverState) -> list[tuple[str, Any]]:
     return found
 
 
-def _blocks(value: Any, state: SolverState) -> tuple[Any, tuple[int, ...]]:
+def _blocks(name: str, value: Any) -> tuple[Any, tuple[int, ...]]:
     """The blocks of a vector or of a ring, and their leading axes."""
-    blocks = value[0] if isinstance(value, list) else value
-    return blocks, blocks[0].shape[: blocks[0].ndim - state.point.x[0].ndim]
+    if isinstance(value, list):
+        return value[0], ()
+    return value, value[0].shape[:1] if name in ("pairs_s", "pairs_y") else ()
 
 
 def _replaced(node: Any, place: str, value: Any) -> Any:

@@ -134,10 +134,9 @@ class Krylov:
             return new, vectors.each(lambda hv: hv != 0, hv)
 
         scale, curved = xla.when(scaling, scale, (work.scale, work.curved))
+        m = m._replace(work=work._replace(scale=scale, curved=curved))
         new, done = self._stepped(m, v, hv, jitter, y, nfev)
-        return new._replace(scale=scale, curved=curved), jnp.where(
-            scaling, m.taken + 1 >= SCALE_PRODUCTS, done
-        )
+        return new, jnp.where(scaling, m.taken + 1 >= SCALE_PRODUCTS, done)
 
     def conclude(self, m: Measurement, wanted: Array) -> tuple[Lanczos, Any]:
         return m.work, jnp.asarray(False)
@@ -197,7 +196,8 @@ class Krylov:
         switches &= (~stops | (decrement <= m.levels.noise)) & (site.problem.preconditioner is None)
         done = (m.taken + 1 >= most) | ~(residual > work.target) | negative | (stops & ~switches)
         afresh = switches & stops  # r is then mostly that noise
-        cg = xla.select(afresh, LinearCG.start(vectors.each(jnp.negative, site.gradient)), cg)
+        start = LinearCG.start(vectors.each(jnp.negative, site.gradient))
+        cg = xla.select(afresh, start._replace(p=cg.p), cg)  # with r_p = 0, p counts for nothing
         decrement = jnp.where(afresh, 0, decrement)
         return work._replace(
             cg=cg._replace(r_p=jnp.where(switches, 0, r_p)),

@@ -133,7 +133,9 @@ class HessianFinish(GradientFinish):
         scale, curved = way.scales(work)
         m = before._replace(work=work, levels=evidence.levels(site, scale, curved, before.f_noise))
 
-        tested, newton = at(Stage.NEWTON) & ~again, way.newton(work, m.levels)
+        # A whole Hessian gives the scales, the Newton step and any saddle at once.
+        whole = self._is_dense and at(Stage.SCALE) & ~site.midway
+        tested, newton = (at(Stage.NEWTON) | whole) & ~again, way.newton(work, m.levels)
         iterates = self._is_dense or not problem.descent.learns_scale
         judged = actions.after_test(site, state, m, scale, newton, iterates)
         state = xla.select(at(Stage.LOOK), actions.after_look(site, state, m), state)
@@ -147,7 +149,7 @@ class HessianFinish(GradientFinish):
         stage = first_of(
             (over, Stage.NONE),
             (at(Stage.NONE), Stage.SCALE),
-            (minimum, Stage.SADDLE),
+            (minimum, Stage.LOOK if self._is_dense else Stage.SADDLE),
             (at(Stage.SADDLE), Stage.LOOK),
             otherwise=Stage.NEWTON,
         )

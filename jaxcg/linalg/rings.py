@@ -1,5 +1,7 @@
 """A ring of m vectors: each block is an array whose first axis is the ring's.
 
+Its rows are flat unless they may be sharded: XLA would copy a ring to flatten it for a product.
+
 A ring of one is that vector in a list. XLA can update it in place, and fuse its products. Tiny
 products are written as sums, which fuse with what is around them.
 """
@@ -12,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg.linalg import precision, vectors
-from jaxcg.linalg.reductions import SMALL
+from jaxcg.linalg.reductions import SMALL, may_be_split
 from jaxcg.linalg.vectors import Vector
 
 Ring = Vector | list[Vector]
@@ -20,7 +22,8 @@ Ring = Vector | list[Vector]
 
 def empty(like: Vector, m: int) -> Ring:
     zeros = vectors.filled(like, 0)
-    return [zeros] if m == 1 else vectors.each(lambda v: lax.broadcast(v, (m,)), zeros)
+    rows = lambda v: lax.broadcast(v if may_be_split() else v.reshape(-1), (m,))
+    return [zeros] if m == 1 else vectors.each(rows, zeros)
 
 
 def take(rows: Array, slot: Array) -> Array:
@@ -31,14 +34,15 @@ def put(rows: Array, new: Array, slot: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_index_in_dim(rows, new, slot, axis, allow_negative_indices=False)
 
 
-def read(ring: Ring, slot: Array) -> Vector:
-    return ring[0] if isinstance(ring, list) else vectors.each(lambda rows: take(rows, slot), ring)
+def read(ring: Ring, slot: Array, like: Vector) -> Vector:
+    row = lambda rows, like: take(rows, slot).reshape(like.shape)
+    return ring[0] if isinstance(ring, list) else vectors.each(row, ring, like)
 
 
 def store(ring: Ring, v: Vector, slot: Array) -> Ring:
     if isinstance(ring, list):
         return [v]
-    return vectors.each(lambda rows, new: put(rows, new, slot), ring, v)
+    return vectors.each(lambda rows, new: put(rows, new.reshape(rows.shape[1:]), slot), ring, v)
 
 
 def project(ring: Ring, v: Vector) -> Array:
@@ -47,6 +51,7 @@ def project(ring: Ring, v: Vector) -> Array:
         return vectors.dot(ring[0], v)[None]
 
     def block(rows: Array, v: Array) -> Array:
+        v = v.reshape(rows.shape[1:])
         # Explicit sharding refuses to contract a split axis.
         if rows.size <= SMALL or any(jax.typeof(v).sharding.spec):
             return jnp.sum(rows * v[None], tuple(range(1, rows.ndim)))
@@ -55,7 +60,7 @@ def project(ring: Ring, v: Vector) -> Array:
     return functools.reduce(operator.add, vectors.each(block, ring, v))
 
 
-def combine(weights: Array, ring: Ring) -> Vector:
+def combine(weights: Array, ring: Ring, like: Vector) -> Vector:
     """The sum of the ring's vectors, with these weights."""
     if isinstance(ring, list):
         return vectors.scaled(weights[0], ring[0])
@@ -65,7 +70,7 @@ def combine(weights: Array, ring: Ring) -> Vector:
             return jnp.sum(lax.broadcast_in_dim(weights, rows.shape, (0,)) * rows, 0)
         return _tensordot(weights, rows, 1)
 
-    return vectors.each(block, ring)
+    return vectors.each(lambda rows, like: block(rows).reshape(like.shape), ring, like)
 
 
 def products(matrix: Array, vs: list[Array]) -> list[Array]:

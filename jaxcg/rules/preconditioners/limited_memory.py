@@ -91,7 +91,7 @@ class LimitedMemory(Preconditioner):
         secant = secant._replace(y=vectors.scaled(stretch, secant.y), s_y=stretch * secant.s_y)
         s, y, s_y, quadratic = self._conjugated(state, secant)
         s, y = xla.select(usable, (s, y), (vectors.filled(s, 0),) * 2)
-        there = rings.read(state.s, state.slot), rings.read(state.y, state.slot)
+        there = rings.read(state.s, state.slot, s), rings.read(state.y, state.slot, y)
         # Fused with their store into the ring, these reads of it would make XLA copy the ring.
         s, y = xla.once(xla.select(secant.wanted, (s, y), there))
         base = self._base(state, Secant(s, y, s_y, secant.misfit), given)
@@ -135,9 +135,9 @@ class LimitedMemory(Preconditioner):
     def _conjugated(self, state: Pairs, secant: Secant) -> tuple[Vector, Vector, Array, Array]:
         """s, y and s·y less their part along the last pair, and whether f acted as a quadratic."""
         slot = self._newest(state)
-        s0, y0 = rings.read(state.s, slot), rings.read(state.y, slot)
-        s0_y0 = rings.take(state.s_y, slot)
         s, y, s_y = secant[:3]
+        s0, y0 = rings.read(state.s, slot, s), rings.read(state.y, slot, y)
+        s0_y0 = rings.take(state.s_y, slot)
         s_y0, s0_y = vectors.totals(lambda s, y, s0, y0: (s * y0, s0 * y), s, y, s0, y0)
         per_last = jnp.where(is_normal(s0_y0), 1 / jnp.where(is_normal(s0_y0), s0_y0, 1), 0)
         a, b = s_y0 * per_last, s0_y * per_last
@@ -153,7 +153,7 @@ class LimitedMemory(Preconditioner):
 
     def apply(self, state: Pairs, v: Vector, given: Given) -> Vector:
         a = rings.project((state.r_inverse,), (rings.project(state.s, v),))
-        q = vectors.subtract(v, rings.combine(a, state.y))
+        q = vectors.subtract(v, rings.combine(a, state.y, v))
         r = vectors.scaled(state.base, given(q)) if given else Diagonal().apply(state.base, q, None)
-        [b] = rings.combine(state.s_y * a - rings.project(state.y, r), (state.r_inverse,))
-        return vectors.add(r, rings.combine(b, state.s))
+        [b] = rings.combine(state.s_y * a - rings.project(state.y, r), (state.r_inverse,), (a,))
+        return vectors.add(r, rings.combine(b, state.s, v))
