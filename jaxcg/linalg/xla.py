@@ -109,6 +109,13 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     return select(masks, select(needed, answer, otherwise), answer)
 
 
+def apart(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`when`, as a mask. On JAX 0.10 only a branch keeps the formula out of its readers."""
+    if jax.__version_info__ < (0, 11):
+        return when(needed, compute, otherwise)
+    return select(needed, compute(), otherwise)
+
+
 def either(first: Array, a: Callable[[], T], b: Callable[[], T]) -> T:
     """`a()` if `first` holds, else `b()`. Under `vmap`, a side that no lane takes is skipped."""
     if is_for_one_cpu():

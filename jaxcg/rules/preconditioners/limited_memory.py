@@ -89,8 +89,7 @@ class LimitedMemory(Preconditioner):
         over_s_y = 1 / jnp.where(usable, secant.s_y, 1)
         stretch = xla.once(jnp.clip(1 + 3 * secant.misfit * over_s_y, 1 / _STRETCH, _STRETCH))
         secant = secant._replace(y=vectors.scaled(stretch, secant.y), s_y=stretch * secant.s_y)
-        s, y, s_y, quadratic = self._conjugated(state, secant)
-        s, y = xla.select(usable, (s, y), (vectors.filled(s, 0),) * 2)
+        s, y, s_y, quadratic = self._conjugated(state, secant, usable)
         there = rings.read(state.s, state.slot, s), rings.read(state.y, state.slot, y)
         # Fused with their store into the ring, these reads of it would make XLA copy the ring.
         s, y = xla.once(xla.select(secant.wanted, (s, y), there))
@@ -132,13 +131,15 @@ class LimitedMemory(Preconditioner):
     def _newest(self, state: Pairs) -> Array:
         return jnp.where(state.slot == 0, self.memory, state.slot) - 1
 
-    def _conjugated(self, state: Pairs, secant: Secant) -> tuple[Vector, Vector, Array, Array]:
+    def _conjugated(
+        self, state: Pairs, secant: Secant, usable: Array
+    ) -> tuple[Vector, Vector, Array, Array]:
         """s, y and s·y less their part along the last pair, and whether f acted as a quadratic."""
         slot = self._newest(state)
         s, y, s_y = secant[:3]
-        s0, y0 = rings.read(state.s, slot, s), rings.read(state.y, slot, y)
+        s0, y0 = (functools.partial(rings.read, ring, slot, s) for ring in (state.s, state.y))
         s0_y0 = rings.take(state.s_y, slot)
-        s_y0, s0_y = vectors.totals(lambda s, y, s0, y0: (s * y0, s0 * y), s, y, s0, y0)
+        s_y0, s0_y = vectors.totals(lambda s, y, s0, y0: (s * y0, s0 * y), s, y, s0(), y0())
         per_last = jnp.where(is_normal(s0_y0), 1 / jnp.where(is_normal(s0_y0), s0_y0, 1), 0)
         a, b = s_y0 * per_last, s0_y * per_last
         rest, asymmetry = s_y - a * s0_y, (a - b) * (s_y0 - s0_y)
@@ -147,9 +148,9 @@ class LimitedMemory(Preconditioner):
         fits = xla.once(fits & (asymmetry < _SYMMETRY * rest))
         a, b = xla.once((jnp.where(fits, a, 0), jnp.where(fits, b, 0)))
         s_y, quadratic = xla.once((jnp.where(fits, rest, s_y), asymmetry < max(1e-12, eps) * s_y))
-        s = vectors.each(lambda s, s0: s - a * s0, s, s0)
-        y = vectors.each(lambda y, y0: y - b * y0, y, y0)
-        return s, y, s_y, quadratic
+        less = lambda v, share, v0: vectors.subtract(v, vectors.scaled(share, v0))
+        pair = lambda: (less(s, a, s0()), less(y, b, y0()))
+        return *xla.apart(usable, pair, (vectors.filled(s, 0),) * 2), s_y, quadratic
 
     def apply(self, state: Pairs, v: Vector, given: Given) -> Vector:
         a = rings.project((state.r_inverse,), (rings.project(state.s, v),))
