@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.finish.dense import MOST_VARIABLES
 from jaxcg.finish.measurement import ENOUGH, NOISY, underflow
 from jaxcg.finish.state import Growth, Reason, Then
 from jaxcg.linalg import vectors, xla
@@ -17,6 +18,7 @@ from jaxcg.solver.state import Move, SolverState, Turn
 
 _WINDOW = 10  # iterations; a descent is slow if its gradient does not fall so many times in one
 _CREEP = 0.7  # a stall will be tested, so a gradient that falls by less sets no record
+_LATER = 0.03  # linear CG starts afresh at each test, so the descent gains digits more cheaply
 
 
 def notice(problem: Problem, state: SolverState, outcome: Outcome, may_settle: Any) -> SolverState:
@@ -83,7 +85,8 @@ def _settled(problem: Problem, state: SolverState, outcome: Outcome) -> tuple[Ar
 
     extent, epsilons = problem.space.extent(state.point), problem.packing.epsilons
     moving, mean = vectors.totals(terms, extent, descent.direction.d, epsilons)
-    tolerance = jnp.maximum(tolerance, resolution(problem, state) + _noise_shown(outcome))
+    share = 1 if problem.packing.size <= MOST_VARIABLES else _LATER
+    tolerance = jnp.maximum(tolerance, share * (resolution(problem, state) + _noise_shown(outcome)))
     # A gradient that vanishes in one step has met an exact minimum.
     vanished = outcome.update.g_sum < problem.epsilon(state.point.f) ** 0.75 * own.records.g
     settled = (predicted <= own.trigger * tolerance) | (moving == 0) | vanished
