@@ -18,6 +18,7 @@ from jaxcg.solver.state import Move, SolverState, Turn
 
 _WINDOW = 10  # iterations; a descent is slow if its gradient does not fall so many times in one
 _CREEP = 0.7  # a stall will be tested, so a gradient that falls by less sets no record
+_ROUNDINGS = 16  # of x: searches over shorter steps mostly fail, and a Newton step needs none
 _LATER = 0.03  # linear CG starts afresh at each test, so the descent gains digits more cheaply
 
 
@@ -80,7 +81,7 @@ def _settled(problem: Problem, state: SolverState, outcome: Outcome) -> tuple[Ar
     usual = jnp.minimum(own.growth.size, 1)  # the scale for a variable near 0
 
     def terms(size: Array, d: Array, eps: float) -> tuple[Array, Array]:
-        least = jnp.sqrt(own.trigger) * (max(eps, ENOUGH) * size + eps * usual)
+        least = jnp.sqrt(own.trigger) * (max(_ROUNDINGS * eps, ENOUGH) * size + eps * usual)
         return (jnp.abs(descent.step * d) > least).astype(d.dtype), size / problem.packing.size
 
     extent, epsilons = problem.space.extent(state.point), problem.packing.epsilons
