@@ -76,8 +76,7 @@ def auto(memory: int | None = None) -> Method:
     if memory == 0:
         return dataclasses.replace(cg(), preconditioner=preconditioners.Diagonal())
     learned = preconditioners.BySize() if memory is None else preconditioners.LimitedMemory(memory)
-    # Even a short step tells the memory how long the next should be, and a longer one may leap.
-    step = wolfe.WeakWolfe(1e-4, 0.99, approximate=True, first="unit")
+    step = wolfe.StrongWolfe(1e-4, 0.9, approximate=True, first="unit")
     return Method(directions.DK(), step, restarts.Every(60, per_variable=True), learned)
 
 
@@ -86,17 +85,12 @@ def ssbroyden() -> Method:
 
     It holds an n × n matrix. On small networks it reaches losses that no limited memory does.
     """
-    return _dense(self_scaled=True)
+    return dataclasses.replace(auto(), preconditioner=preconditioners.Dense(self_scaled=True))
 
 
 def bfgs() -> Method:
     """Dense BFGS, under strong Wolfe with σ = 0.9. It holds an n × n matrix."""
-    return _dense(self_scaled=False)
-
-
-def _dense(self_scaled: bool) -> Method:
-    step, matrix = _strong_wolfe(1e-4, 0.9, "unit"), preconditioners.Dense(self_scaled)
-    return dataclasses.replace(auto(), step=step, preconditioner=matrix)
+    return dataclasses.replace(auto(), preconditioner=preconditioners.Dense(self_scaled=False))
 
 
 def learner(method: Method, n: int, dtype: Any, cost: preconditioners.Cost | None = None) -> Any:

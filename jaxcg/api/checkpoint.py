@@ -65,17 +65,13 @@ class MethodName(NamedTuple):
     """A method's parts. Numbers are left out, since they may change between two steps."""
 
     text: str
-    types: str  # of the parts; version 1 has only a digest of this
+    digest: int  # of the parts' types alone, as in version 1
 
     @classmethod
     def of(cls, method: Method) -> "MethodName":
         parts = method.direction, method.step, method.restart, method.preconditioner
         types = " ".join(type(part).__name__ for part in parts)
-        return cls(", ".join(map(_describe, parts)), types)
-
-    def as_released(self) -> "MethodName":
-        """Releases saved `auto` with a strong search, whose state is that of the weak one."""
-        return MethodName(*(words.replace("WeakWolfe", "StrongWolfe") for words in self))
+        return cls(", ".join(map(_describe, parts)), zlib.crc32(types.encode()) >> 1)
 
 
 def write(
@@ -178,13 +174,11 @@ def _warm(state: SolverState, saved: Mapping[str, Any]) -> SolverState:
 
 
 def _check_solver(saved: Mapping[str, Any], fresh: SolverState, method: MethodName) -> None:
-    known = method, method.as_released()
     if int(saved["version"]) == 1:
-        digests = (zlib.crc32(own.types.encode()) >> 1 for own in known)
-        same, name = int(saved["method"]) in digests, ""
+        same, name = int(saved["method"]) == method.digest, ""
     else:
         text = np.asarray(saved["method"], np.uint8).tobytes().decode(errors="replace")
-        same, name = text in (own.text for own in known), f", which is made of {text}"
+        same, name = text == method.text, f", which is made of {text}"
     if not same:
         raise ValueError(f"This state was saved with another method{name}. Use that method.")
     if ("multipliers" in saved) != (fresh.rounds is not None):

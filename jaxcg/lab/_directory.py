@@ -1,6 +1,5 @@
 """A comparison's directory: which experiment its rows belong to, and its pictures."""
 
-import dataclasses
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,7 +17,6 @@ from jaxcg.lab import (
 )
 from jaxcg.lab.results import Run
 from jaxcg.lab.suites import Suite
-from jaxcg.methods import auto, bfgs
 
 RESULTS = "results.csv"
 _RECORD = "experiment.json"
@@ -90,8 +88,7 @@ def _check_rows(
 ) -> None:
     fix = f"Choose another directory, or delete those rows from {RESULTS}."
     for label in {run.method for run in done} & methods.keys():
-        recorded, method = old["methods"].get(label), methods[label]
-        if not (_is_same(recorded, method) or _is_same(recorded, _as_released(method))):
+        if not _is_same(old["methods"].get(label), methods[label]):
             raise ValueError(
                 f"{directory} holds rows of {label} with another formula or search. {fix}"
             )
@@ -100,15 +97,6 @@ def _check_rows(
         if key in problems and old["problems"].get(key) != problems[key]:
             name = _grid.describe((run.problem, run.n))
             raise ValueError(f"{directory} holds rows of {name} with another f or x0. {fix}")
-
-
-def _as_released(method: Any) -> Any:
-    """Releases described `auto` with the search that `bfgs` has."""
-    step, today, then = getattr(method, "step", None), auto().step, bfgs().step
-    if type(step) is not type(today):
-        return method
-    sigma = then.sigma if step.sigma == today.sigma else step.sigma
-    return dataclasses.replace(method, step=type(then)(**vars(step) | {"sigma": sigma}))
 
 
 def _is_same(recorded: Any, method: Any) -> bool:
