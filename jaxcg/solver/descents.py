@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +19,7 @@ from jaxcg.solver.state import DirectionState
 from jaxcg.spaces.space import Point, Space
 
 Operator = Callable[[Vector, Vector], Vector]  # (x, v) -> Av
+_FIRST_MOVE = 0.01  # of ‖x‖∞: a longer first trial may leap onto a plateau, or fling an atom out
 _MOST_MOVE = 0.3  # of the size of the variables that a first trial moves
 # A step that no rule can divide by zero on. It stands in where there is no last one.
 _NO_STEP = dict(g_y=1, g_d=0, d_y=1, g0_g0=1, g0_d=-1, y_y=1, d_d=1, g_g0=0, alpha=1)
@@ -62,7 +63,6 @@ class Descent:
     method: Method
     space: Space
     preconditioner: Operator | None  # the user's
-    first_move: ClassVar[float] = 0.01  # of ‖x‖∞, for a search to extrapolate from
 
     def recovers(self, state: DirectionState) -> Any:
         """Whether a failed search along this direction is worth another from the same memory."""
@@ -184,7 +184,7 @@ class Descent:
     def _opening(self, point: Point, g: Vector) -> tuple[Array, Array, Array]:
         """c, a cautious multiple of −g for a first trial, and ‖x‖∞."""
         steepest, extent = vectors.largest(g, sizes := self.space.extent(point))
-        move = jnp.where(extent > 0, extent * self.first_move, 1)
+        move = jnp.where(extent > 0, extent * _FIRST_MOVE, 1)
         if self.learns_scale:  # in mixed units, the variables that move may be far below ‖x‖∞
             terms = lambda g, size: (abs(g / steepest) * size, (g / steepest) ** 2)
             moved = over_or(0, *vectors.totals(terms, g, sizes))

@@ -17,8 +17,6 @@ from jaxcg.solver.state import DirectionState
 class QuasiNewton(Descent):
     """d⁺ = −Pg, where P is a limited or a dense memory. A restart empties it."""
 
-    first_move = 0.1  # a loose search mostly accepts its first trial
-
     @staticmethod
     def serves(method: Method) -> bool:
         """With a secant memory Py = s, which makes the β of `DK` zero."""
