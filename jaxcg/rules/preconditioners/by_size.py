@@ -43,9 +43,10 @@ class BySize:
             and n <= min(room, MOST_VARIABLES)
         ):
             return Dense()
-        if n > _CACHED and cost.flops < n * _CHEAP_FLOPS:
+        is_cheap = cost.flops < n * _CHEAP_FLOPS
+        if n > _CACHED and is_cheap:
             return Diagonal()
         pairs = (cost.flops / _PAIR_FLOPS + _FREE_ENTRIES) / n
         pairs = max(pairs, 3) if n <= _CACHED else pairs / 2
-        useful = 2 * n if cost.flops >= n * _DENSE_FLOPS else n + 1  # the others save a tenth
+        useful = n + 1 if is_cheap else 2 * n  # the others save a tenth of the evaluations
         return LimitedMemory(max(int(min(pairs, useful, _MOST_PAIRS, room / 2 - 5)), 1))
