@@ -145,7 +145,8 @@ def test_scipys_limits(jac):
         assert result.status == jaxcg.Status.EVALUATION_LIMIT
         assert maxfun - 10 <= result.nfev <= maxfun and result.fun == rosen(result.x)
     assert solve(jac=jac, options=dict(maxiter=3.5)).nit == 4
-    short, free = (solve(jac=jac, options=dict(maxiter=1, maxls=most)) for most in (1, 20))
+    exact = dict(maxiter=1, c2=0.01)
+    short, free = (solve(jac=jac, options=dict(exact, maxls=most)) for most in (1, 20))
     assert short.njev <= 3 < free.njev
 
 
