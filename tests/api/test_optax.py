@@ -158,7 +158,9 @@ def test_it_recovers_from_a_failed_search_within_one_update():
 
     @jax.jit
     def step(x, state, normal):
-        walled = lambda y: jnp.where(normal @ (y - x) > 0, jnp.inf, bowl(y))
+        # Were x on the wall itself, a step of one rounding could slip along it.
+        beyond = lambda y: (normal @ (y - x) > -1e-9 * normal @ normal) & jnp.any(y != x)
+        walled = lambda y: jnp.where(beyond(y), jnp.inf, bowl(y))
         value, grad = jax.value_and_grad(bowl)(x)
         updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=walled)
         return x + updates, state
