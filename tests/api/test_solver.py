@@ -145,6 +145,14 @@ def test_a_method_of_the_same_types_refuses_a_state_too():
         solver_for("dense", method="bfgs").load(saved)
 
 
+def test_a_matrix_saves_the_pairs_that_its_entries_in_a_row_do():
+    solver = jaxcg.Solver(lambda x: rosenbrock(x.ravel()), gtol=1e-9)
+    row, matrix = (solver.run(solver.init(x0), steps=7) for x0 in (X0, X0.reshape(2, 2)))
+    saved = solver.save(matrix)
+    np.testing.assert_allclose(saved["pairs_s"], solver.save(row)["pairs_s"], atol=1e-9)
+    assert_same(*(solver.result(solver.run(state)) for state in (matrix, solver.load(saved))))
+
+
 @each_method
 def test_the_entries_with_a_meaning_are_enough_to_go_on(name):
     solver, whole = solver_for(name), minimized(name)
