@@ -79,9 +79,11 @@ def _settled(problem: Problem, state: SolverState, outcome: Outcome) -> tuple[Ar
         return own.growth.size, predicted <= own.trigger * tolerance
 
     usual = jnp.minimum(own.growth.size, 1)  # the scale for a variable near 0
+    # By the working dtype: a narrower one has no digits to spare.
+    shortest = max(_ROUNDINGS * float(jnp.finfo(usual.dtype).eps), ENOUGH)
 
     def terms(size: Array, d: Array, eps: float) -> tuple[Array, Array]:
-        least = jnp.sqrt(own.trigger) * (max(_ROUNDINGS * eps, ENOUGH) * size + eps * usual)
+        least = jnp.sqrt(own.trigger) * (max(eps, shortest) * size + eps * usual)
         return (jnp.abs(descent.step * d) > least).astype(d.dtype), size / problem.packing.size
 
     extent, epsilons = problem.space.extent(state.point), problem.packing.epsilons
