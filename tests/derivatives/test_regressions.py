@@ -47,7 +47,10 @@ def test_a_calendar_year_among_the_columns():
         (_, success, slope, stderr), (x, errors) = fit(*data), exactly(*data)
         assert success
         np.testing.assert_allclose(stderr, errors, rtol=0.01)
-        np.testing.assert_allclose(slope / errors, x / errors, rtol=0.01, atol=1e-3)
+        # The intercept and the year's weight may be too near zero to be known to 2%.
+        known = ~np.isnan(slope)
+        assert known[2:].all() and np.all(known | (abs(x) < errors / 2))
+        np.testing.assert_allclose((slope / errors)[known], (x / errors)[known], 0.01, 1e-3)
 
 
 def test_a_parabola_through_nine_years_is_right_or_nan_and_never_inf():
