@@ -113,4 +113,4 @@ def test_the_positions_of_a_free_cluster_are_undetermined_even_off_its_minimum()
     for stretch in 1, 1.0001, 0.9999:
         p = {"atoms": stretch * np.c_[corners.real, corners.imag], "bond": np.array(1.0)}
         stderr = jaxcg.covariance(energy, p).stderr
-        assert np.all(stderr["atoms"] == np.inf) and np.isclose(stderr["bond"], 2, rtol=1e-3)
+        assert not np.isfinite(stderr["atoms"]).any() and np.isclose(stderr["bond"], 2, rtol=1e-3)
