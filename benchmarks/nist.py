@@ -1,7 +1,8 @@
 """The default call on NIST's nonlinear regressions, beside SciPy's Levenberg-Marquardt.
 
 Each data set of the Statistical Reference Datasets has two starts. A run is right when it succeeds
-with every parameter within 1e-4 of the certified one, relatively.
+with every parameter within 1e-4 of the certified one, relatively. One that has only the certified
+sum of squares, as when two terms of the model swap places, is counted apart.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from benchmarks.timing import table
 
 RIGHT = 1e-4
 STATIONARY = 1e-6  # the share of f that a Newton step may still promise
+AS_LOW = 1e-6  # the share by which f may exceed its value at the certified parameters
 
 
 def rational(b, x):
@@ -115,7 +117,10 @@ def verdict(residuals, run, certified):
         return "fails"
     if np.allclose(run.x, certified, rtol=RIGHT, atol=0):
         return "right"
-    stationary = newton_decrease(squares(residuals), run.x) <= STATIONARY
+    fun = squares(residuals)
+    if fun(run.x) <= fun(certified) * (1 + AS_LOW):
+        return "as low, with other parameters"
+    stationary = newton_decrease(fun, run.x) <= STATIONARY
     return (
         "succeeds at another stationary point" if stationary else "succeeds at no stationary point"
     )
@@ -137,7 +142,12 @@ def main(argv=None):
                 label = f"{path.stem} from start {number}"
                 runs[solver].setdefault(verdict(residuals, run, certified), []).append(label)
         jax.clear_caches()
-    others = ["fails", "succeeds at another stationary point", "succeeds at no stationary point"]
+    others = [
+        "as low, with other parameters",
+        "fails",
+        "succeeds at another stationary point",
+        "succeeds at no stationary point",
+    ]
     listed = lambda labels: f"{len(labels)}: {', '.join(labels)}" if labels else 0
     rows = [
         [solver, len(own.get("right", [])), *(listed(own.get(other)) for other in others)]

@@ -24,7 +24,7 @@ from benchmarks.workloads import WORKLOADS
 
 
 def groups(names):
-    """The means are given with and without the everyday fits, which the defaults never saw."""
+    """The means are given with and without the everyday fits."""
     tuned = [name for name in names if name not in everyday.FITS]
     return {"all": list(names)} | ({"less the everyday fits": tuned} if tuned != [*names] else {})
 
