@@ -80,7 +80,7 @@ def write(
     storable = lambda leaf: isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float)
     rest = _rest(state)
     header = dict(version=VERSION, memory=memory, resume_layout=_layout(rest, packing))
-    saved = {name: np.array(value, np.int32) for name, value in header.items()}
+    saved: dict[str, Any] = {name: np.array(value, np.int32) for name, value in header.items()}
     saved["method"] = np.frombuffer(method.text.encode(), np.uint8)
     saved["x"] = jax.tree.map(lambda leaf: leaf if storable(leaf) else None, x)
     order = packing.order()

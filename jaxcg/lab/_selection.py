@@ -204,5 +204,5 @@ def check(suite: Suite) -> None:
                 f"{where} raised {_user_code.brief(error)}. x0 must give one array, and the "
                 "objective one real number from it, with jax.numpy."
             ) from error
-        if not loaded.x0.size or not np.isfinite(loaded.x0).all():
+        if not loaded.x0.size or not np.isfinite(np.asarray(loaded.x0)).all():
             raise ValueError(f"The start of {where} is empty or not finite. Correct its x0.")
