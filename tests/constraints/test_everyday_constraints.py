@@ -15,6 +15,7 @@ def work(result):
     return result.nfev + result.nhev
 
 
+@pytest.mark.slow
 def test_a_pendulum_swings_up_at_slsqps_cost():
     def end(torques):
         def step(state, torque):
@@ -95,6 +96,7 @@ def test_a_large_budget_and_a_large_supply_in_float32():
     assert result.success and np.isclose(result.fun, best, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_random_convex_problems_agree_with_slsqp():
     fun = lambda x, a, b, _: x @ a @ x / 2 - b @ x + jnp.sum(jnp.logaddexp(0, x))
     c = lambda x, a, b, rows: jnp.r_[rows @ x, x @ x]

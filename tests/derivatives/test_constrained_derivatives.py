@@ -61,6 +61,7 @@ def test_many_variables_in_float32_with_respect_to_the_constraints_matrix():
     assert_close(slopes(ours, *single), slopes(exact, b, rows, sides), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_what_the_conditions_do_not_determine_is_nan():
     @jax.jit
     def slopes(target, curvature, rows, lower, upper):

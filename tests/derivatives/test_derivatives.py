@@ -117,6 +117,7 @@ def test_complex_variables_and_float32():
     np.testing.assert_allclose(slope, 0.5 + 1j, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_each_component_is_right_beside_much_larger_ones():
     with jax.enable_x64(False):
         for n in (2, 200):

@@ -27,6 +27,7 @@ def logit(w, features, labels):
     return jnp.sum(jnp.logaddexp(0, eta) - labels * eta)
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_overlapping_atoms_end_as_one_cluster(x64):
     starts = np.random.default_rng(0).uniform(-1.3, 1.3, (64, 13, 3))
@@ -37,6 +38,7 @@ def test_overlapping_atoms_end_as_one_cluster(x64):
     assert min(r.fun for r in runs) == pytest.approx(-44.326801, abs=1e-4)  # Hoare and Pal (1971)
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_a_logit_with_an_intercept_and_every_dummy(x64):
     for seed in range(6):
@@ -52,6 +54,7 @@ def test_a_logit_with_an_intercept_and_every_dummy(x64):
         np.testing.assert_allclose(1 / (1 + np.exp(-x[0] - x[1:])), shares, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "memory"),
     [(33, None), (100, None)]
@@ -73,6 +76,7 @@ def test_a_parabola_in_the_calendar_year(n, memory):
         assert reached < 1.01 * least if result.success else n > 64, (seed, result)
 
 
+@pytest.mark.slow
 def test_collinear_columns_that_explain_little_are_seldom_said_to_run_off():
     successes = 0
     for seed in range(40):
@@ -99,6 +103,7 @@ def test_a_quintic_among_many_columns_does_not_succeed_short_of_its_last_valley(
         assert reached < 1.01 * least or not result.success, (seed, result)
 
 
+@pytest.mark.slow
 def test_a_subspace_through_qr_succeeds_despite_the_noise_along_its_symmetries():
     def energy(columns, matrix):
         frame = jnp.linalg.qr(columns)[0]

@@ -95,6 +95,7 @@ def test_amplitudes_of_1e_15_in_float64():
     np.testing.assert_allclose(result.x, [2e-15, 1], rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [30, pytest.param(100, marks=pytest.mark.slow)])
 def test_a_rotated_valley_of_condition_a_million(n):
     rng, weights = np.random.default_rng(0), np.r_[1, np.full(n - 1, 1e6)]
@@ -105,6 +106,7 @@ def test_a_rotated_valley_of_condition_a_million(n):
         assert result.success and np.abs(result.x - c).max() < 0.5
 
 
+@pytest.mark.slow
 def test_nists_mgh10_from_its_far_start():
     """Meyer's thermistor, with the certified values of NIST's Statistical Reference Datasets."""
     seen = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744]
@@ -175,6 +177,7 @@ def test_a_saddle_among_many_variables_and_one_on_a_bound():
         assert result.success and result.fun < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "method"), [pytest.param(2, "cg", marks=pytest.mark.slow), (100, "auto")]
 )
@@ -349,6 +352,7 @@ def test_a_lasso_written_with_abs_is_pointed_to_l1():
     assert result.nfev + result.nhev <= 10_000  # rounding moves it from 1,200 to 4,200
 
 
+@pytest.mark.slow
 def test_a_leap_in_mixed_units_does_not_end_on_a_plateau():
     """A first step of 1% of ‖x‖∞ would take the sigmoid's middle far past the data."""
     t, units = np.linspace(0, 1, 40), np.array([1e4, 1e3, 1e-5, 1e2])

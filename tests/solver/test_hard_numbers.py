@@ -190,6 +190,7 @@ def test_a_stall_in_a_valley_too_narrow_for_float32_is_no_success(method, fun, x
     assert result.fun < close if result.success else result.status == Status.PRECISION_LIMIT
 
 
+@pytest.mark.slow
 def test_a_ring_of_minima_is_not_taken_for_a_valley(method):
     ring = lambda x: jnp.sum(x**2) ** 2 - 2 * jnp.sum(x**2) + 1
     x0s = np.random.default_rng(0).normal(size=(40, 3)).astype(np.float32)

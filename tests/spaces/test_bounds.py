@@ -18,11 +18,11 @@ def lbfgsb(fun, x0, args, lower, upper, gtol):
     return scipy.optimize.minimize(both, x0, args, "L-BFGS-B", True, bounds=bounds, options=options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     ["auto", "cg", "mprp", "prp3", Method("dk", steps.Goldstein()), Method("hs", steps.Armijo())],
 )
-@pytest.mark.varied
 def test_random_boxes(method):
     a, b = random_quadratic(10)
     fun, rng = Recorder(quadratic), np.random.default_rng(0)
@@ -53,10 +53,10 @@ def large_problems():
     yield membrane, np.zeros(10_000), (), (0.5 - 2 * (t[:, None] ** 2 + t**2)).ravel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "x0", "args", "lower"), [*large_problems()], ids=["nnls", "obstacle"]
 )
-@pytest.mark.varied
 def test_many_bounds_cost_no_more_than_half_again_lbfgsb(fun, x0, args, lower):
     theirs = lbfgsb(fun, x0, args, lower, np.inf, 1e-5)
     ours = jaxcg.minimize(fun, x0, args, bounds=Bounds(lower), gtol=1e-5)
@@ -78,6 +78,7 @@ def test_trees_scalars_and_scipys_bounds_with_the_default_stop():
     np.testing.assert_allclose(result.x, [1.5, 2])
 
 
+@pytest.mark.slow
 def test_traced_bounds_that_cross_fail_their_lane_alone():
     solve = lambda upper: jaxcg.minimize(lambda x: -x, 0.5, bounds=Bounds(0, upper))
     runs = jax.vmap(solve)(np.array([3.0, -1.0]))

@@ -149,6 +149,7 @@ def test_a_start_on_a_weak_saddle_among_many_variables_goes_on_down():
     assert result.success and np.isclose(result.fun, values[0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_tree_mixes_manifolds_with_free_bounded_and_sparse_arrays():
     target = dict(
         frame=normal(0, 4, 2, kind=complex),

@@ -152,8 +152,8 @@ def test_jax_s_strict_modes(method):
     np.testing.assert_allclose(slopes, [1 / 7, 1 / 25], rtol=1e-3)  # x + 2x³ = a
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "cg"])
-@pytest.mark.varied
 def test_without_jit_f_sees_numbers_and_no_nan_is_made(method, capsys):
     def fun(x):
         print(x)
