@@ -25,8 +25,8 @@ from benchmarks.workloads import WORKLOADS
 
 def groups(names):
     """The means are given with and without the everyday fits."""
-    tuned = [name for name in names if name not in everyday.FITS]
-    return {"all": list(names)} | ({"less the everyday fits": tuned} if tuned != [*names] else {})
+    others = [name for name in names if name not in everyday.FITS]
+    return {"all": list(names)} | ({"less the everyday fits": others} if others != [*names] else {})
 
 
 def measure_default(workload):

@@ -57,11 +57,7 @@ def test_a_logit_with_an_intercept_and_every_dummy(x64):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "memory"),
-    [(33, None), (100, None)]
-    + [
-        pytest.param(*case, marks=pytest.mark.slow)
-        for case in [(32, None), (64, None), (33, 10), (64, 10), (100, 10)]
-    ],
+    [(33, None), (100, None), (32, None), (64, None), (33, 10), (64, 10), (100, 10)],
 )
 def test_a_parabola_in_the_calendar_year(n, memory):
     for seed in range(20):

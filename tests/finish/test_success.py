@@ -96,7 +96,7 @@ def test_amplitudes_of_1e_15_in_float64():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [30, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [30, 100])
 def test_a_rotated_valley_of_condition_a_million(n):
     rng, weights = np.random.default_rng(0), np.r_[1, np.full(n - 1, 1e6)]
     fun = lambda x, q, c: jnp.sum(weights * (q @ (x - c)) ** 2) - 1200
@@ -178,9 +178,7 @@ def test_a_saddle_among_many_variables_and_one_on_a_bound():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("n", "method"), [pytest.param(2, "cg", marks=pytest.mark.slow), (100, "auto")]
-)
+@pytest.mark.parametrize(("n", "method"), [(2, "cg"), (100, "auto")])
 def test_no_start_ends_at_an_inflection(n, method):
     def fun(x):  # its only minimum is at x₀ = −3/4
         rest = jnp.sum(jnp.linspace(1, 5, n - 2) * (x[2:] - 1) ** 2)
