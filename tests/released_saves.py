@@ -1,6 +1,7 @@
-"""Solves that the release of commit f5ed613 saved, in format version 1.
+"""Solves that earlier releases saved: format version 1 by commit f5ed613, and 2 by cd79ef7.
 
-To record them again, run this file with that release on PYTHONPATH. Never record a later commit.
+To record the format of a release, run this file with that release on PYTHONPATH. Never record a
+commit that was not released. Version 1 also has states from the middle of its Hessian test.
 """
 
 from pathlib import Path
@@ -11,8 +12,7 @@ import numpy as np
 
 import jaxcg
 
-SAVES = Path(__file__).parent / "data" / "solver_saves_v1.npz"
-MOMENTS = ("early", "in the Hessian test", "ended")
+MOMENTS = {1: ("early", "in the Hessian test", "ended"), 2: ("early", "late", "ended")}
 # name: the number of variables, and the solver's options.
 CASES = {
     "pairs": (5, {}),
@@ -34,28 +34,23 @@ def solver(name):
     return jaxcg.Solver(bowl, **CASES[name][1])
 
 
-def stored(name, moment):
+def path(version):
+    return Path(__file__).parent / "data" / f"solver_saves_v{version}.npz"
+
+
+def stored(version, name, moment):
     prefix = f"{name}/{moment}/"
-    with np.load(SAVES) as file:
+    with np.load(path(version)) as file:
         return {key.removeprefix(prefix): file[key] for key in file if key.startswith(prefix)}
 
 
 def record(name):
-    """{moment: what `save` gave}. That release's private stepper pauses within an iteration."""
-    from unittest import mock
-
-    from jaxcg.tracing import slices
-
-    own, x0 = solver(name), jnp.linspace(-1, 0, CASES[name][0])
-    state = own.init(x0)
-    saves = dict(early=own.save(own.run(state, steps=3)), ended=own.save(own.run(state)))
-    one_evaluation = lambda advance, goes_on, carry, *_: (advance(carry, 1), False)
-    with mock.patch.object(slices, "run", one_evaluation):
-        tested = 0
-        while tested < 3:
-            state = own.run(state)
-            tested += int(own.save(state)["phase"]) == 7
-    return saves | {MOMENTS[1]: own.save(state)}
+    """What `save` gives after three iterations, one before the last, and at the end."""
+    own = solver(name)
+    start = own.init(jnp.linspace(-1, 0, CASES[name][0]))
+    last = int(own.result(own.run(start)).nit)
+    steps = dict(early=3, late=last - 1, ended=None)
+    return {moment: own.save(own.run(start, steps=count)) for moment, count in steps.items()}
 
 
 if __name__ == "__main__":
@@ -66,4 +61,4 @@ if __name__ == "__main__":
         for moment, saved in record(name).items()
         for key, value in saved.items()
     }
-    np.savez_compressed(SAVES, **arrays)
+    np.savez_compressed(path(int(arrays["pairs/early/version"])), **arrays)
