@@ -30,3 +30,9 @@ def programs_are_freed():
     """Otherwise a run holds gigabytes of them."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def single_precision():
+    with jax.enable_x64(False):
+        yield

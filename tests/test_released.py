@@ -34,7 +34,9 @@ def test_a_version_1_optax_state_fits_init_and_goes_on(index):
 @pytest.mark.varied
 def test_a_released_save_opens_whole_and_goes_on_to_the_same_minimum(name):
     solver = released_saves.solver(name)
-    for version, moment in [(v, m) for v, moments in released_saves.MOMENTS.items() for m in moments]:
+    for version, moment in [
+        (v, m) for v, moments in released_saves.MOMENTS.items() for m in moments
+    ]:
         saved, end = (released_saves.stored(version, name, m) for m in (moment, "ended"))
         state = solver.load(saved)
         now, last = solver.result(state), solver.result(solver.run(state))

@@ -20,7 +20,7 @@ import numpy as np
 from jaxcg.constraints.multipliers import Stage
 from jaxcg.linalg.packing import Packing
 from jaxcg.methods import Method
-from jaxcg.solver.result import Status
+from jaxcg.solver.result import Cause, Status
 from jaxcg.solver.state import Move, SolverState
 
 VERSION = 2
@@ -163,8 +163,9 @@ def read(
 
 def _warm(state: SolverState, saved: Mapping[str, Any]) -> SolverState:
     """The state that goes on from the meaningful entries alone."""
-    if "test_cause" in saved and hasattr(state.finish, "cause"):  # version 1's, for the message
-        state = _replaced(state, "finish.cause", np.asarray(saved["test_cause"], np.int32))
+    cause = int(saved.get("test_cause", saved.get("resume_finish_cause", 0)))  # for the message
+    if hasattr(state.finish, "cause") and cause <= Cause.CTOL:
+        state = _replaced(state, "finish.cause", np.int32(cause))
     if state.status != Status.RUNNING:
         return state
     state = _replaced(state, "descent.direction.since_restart", np.int32(1))
@@ -219,11 +220,9 @@ def _describe(part: Any) -> str:
 
 
 def _rest(state: SolverState) -> dict[str, Any]:
-    """The leaves that no meaningful entry holds. A solver never pauses within a measurement."""
+    """The leaves that no meaningful entry holds."""
     for place in ("point.x", *(_places(state)[name] for name, _ in _present(state))):
         state = _replaced(state, place, None)
-    if hasattr(state.finish, "measurement"):
-        state = _replaced(state, "finish.measurement", None)
     return {_key(path): leaf for path, leaf in jax.tree.leaves_with_path(state) if leaf.size}
 
 

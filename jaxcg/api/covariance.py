@@ -10,9 +10,8 @@ from jax import Array
 
 from jaxcg.api.minimize import compiled, prepare
 from jaxcg.derivatives import errors
-from jaxcg.derivatives.restricted import restricted
-from jaxcg.finish.site import Site
-from jaxcg.linalg import vectors
+from jaxcg.linalg import float64, vectors
+from jaxcg.linalg.precision import full_precision
 from jaxcg.tracing import manifolds
 from jaxcg.tracing.call import derived
 from jaxcg.tracing.inputs import Inputs
@@ -30,7 +29,7 @@ class Covariance(NamedTuple):
             inf on the diagonal, and NaN elsewhere in its row and column. On a manifold it is
             that of the entries of x, and so is singular along the normals.
         stderr: The roots of that diagonal, shaped like x: inf where the data do not determine a
-            variable, NaN where the dtype cannot resolve its error, and 0 where bounds or
+            variable, NaN where even float64 cannot resolve its error, and 0 where bounds or
             constraints fix it. All is NaN if x is a saddle, or is not feasible.
     """
 
@@ -44,6 +43,7 @@ def covariance(
     args: Any = (),
     bounds: Any = None,
     *,
+    jac: Callable[..., Any] | bool | str | None = None,
     has_aux: bool = False,
     manifold: Any = None,
     constraints: Any = (),
@@ -60,7 +60,7 @@ def covariance(
     0.5
 
     Args:
-        fun, args, bounds, has_aux, manifold: As for `minimize`.
+        fun, args, bounds, jac, has_aux, manifold: As for `minimize`.
         constraints, ctol: As for `minimize`. The errors lie within the constraints that x touches.
         x: The minimiser, such as `result.x`.
     """
@@ -73,7 +73,7 @@ def covariance(
             f"not {n:,}. Close fun over the others, or use jax.vmap for independent fits."
         )
     options = dict(bounds=bounds, has_aux=has_aux, manifold=manifold, constraints=constraints)
-    call = prepare(fun, variables, args, method="cg", ctol=ctol, **options)
+    call = prepare(fun, variables, args, method="cg", jac=jac, ctol=ctol, **options)
     manifolds.require_start(variables, call.inputs)
     program, constants = compiled(call)
     run = derived(program, covariance, lambda: jax.jit(functools.partial(_errors, program)))
@@ -84,16 +84,13 @@ def covariance(
 def _errors(program: Program, constants: Any, inputs: Inputs) -> tuple[Array, list[Array]]:
     solve, objective, state = program.start(constants, inputs)
     packing, x = solve.problem.packing, state.point.x
-    if solve.rounds is None:
-        site, penalty = Site(solve.problem, objective.evaluate(x)), None
-    elif (m := solve.rounds.limits.lower.size) > MOST_VARIABLES:
+    if solve.rounds is not None and (m := solve.rounds.limits.lower.size) > MOST_VARIABLES:
         raise ValueError(
             f"covariance holds the constraints' Jacobian, so it takes at most {MOST_VARIABLES:,} "
             f"of them, not {m:,}. Pass only those that x touches."
         )
-    else:
-        site, penalty = restricted(solve, objective, state)
-    matrix, stderr = errors.covariance(site, objective, penalty)
+    with full_precision():
+        matrix, stderr = float64.call(lambda: errors.covariance(solve, objective, state))
     if not np.array_equal(order := packing.order(), np.arange(packing.size)):
         matrix = matrix[order][:, order]
     return matrix, packing.arrays(vectors.unravel(stderr, x))

@@ -33,7 +33,13 @@ _NEAR_ROUNDING = 30  # a violation within so many roundings shows no lack of a f
 _LOOSEST = 1e-3  # whatever ctol allows, a constraint is met to this share of its size
 _LARGE = 10.0  # from this size of a constraint on, the default ctol grows with it
 _STALE = 0.5  # scales are measured again once a variable has moved by this share of its size
-ENDS_OF_A_ROUND = EARLY, Status.CONVERGED, Status.PRECISION_LIMIT, Status.SEARCH_FAILED
+ENDS_OF_A_ROUND = (
+    EARLY,
+    Status.CONVERGED,
+    Status.PRECISION_LIMIT,
+    Status.SEARCH_FAILED,
+    Status.NO_MINIMUM,
+)
 
 
 @jax.tree_util.register_dataclass

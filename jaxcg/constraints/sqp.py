@@ -17,7 +17,6 @@ from jaxcg.constraints.multipliers import RoundState, Scales, Stage
 from jaxcg.constraints.rounds import ENDS_OF_A_ROUND, Rounds, begun
 from jaxcg.constraints.subproblem import EARLY, Subproblem, handed_over, is_on_target
 from jaxcg.constraints.survey import Rows, RowSurvey
-from jaxcg.finish.measurement import ENOUGH
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import among, first_of, over_or
 from jaxcg.linalg.vectors import Vector
@@ -35,6 +34,7 @@ _FARTHEST = 1e3  # times x's size: how far off the constraints may seem to be, f
 _TRIALS, _DOUBTFUL_TRIALS = 12, 4  # of a search, the second where a wrong row may be the trouble
 _STEPS, _STEPS_PER_VARIABLE = 50, 5  # BFGS needs about one for each variable
 _IDLE_STEPS = 5  # that f cannot show: each gains a digit of c, if rounding has left any
+_SHORTEST_STEP = 1e-12  # of x's size: the finish gains any further digits more cheaply
 _NEAR = 1e-3  # of a constraint's slope: from here the method of multipliers is quick
 _LAST_PENALTY = 100  # times the model's own, so that a round gains two digits of c
 
@@ -129,7 +129,7 @@ class Sequential(Rounds):
         noise = problem.epsilon(parts.f) * jnp.abs(origin.f).astype(x.dtype)
         noise += jnp.sum(jnp.abs(own.multipliers) * scales.noise)
 
-        still = jnp.all(jnp.abs(model.step.d) <= max(ENOUGH, self.limits.eps) * lengths)
+        still = jnp.all(jnp.abs(model.step.d) <= max(_SHORTEST_STEP, self.limits.eps) * lengths)
         idle = still | ~(-slope > noise)
         own = own._replace(idle_rounds=jnp.where(idle, old.idle_rounds + 1, 0))
         stuck = jnp.all(x == old.model.x) & jnp.all(old.model.exact) & (old.rounds > 0)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcg.constraints.lagrangian import Parts, Penalty
 from jaxcg.constraints.multipliers import Progress, Stage
-from jaxcg.linalg import vectors, xla
+from jaxcg.linalg import vectors
 from jaxcg.linalg.scalars import among, first_of
 from jaxcg.solver.iteration import Outcome
 from jaxcg.solver.problem import Problem
@@ -65,8 +65,8 @@ class Subproblem(Solve):
             aux=point.aux._replace(f=self.whole.space.value(point.x, point.aux.f))
         )
 
-    def judge(self, state: SolverState, site: Any, wanted: Any) -> SolverState:
-        return xla.select(wanted, handed_over(super().judge(state, site, wanted)), state)
+    def resumed(self, state: SolverState, finished: Any) -> SolverState:
+        return handed_over(super().resumed(state, finished))
 
     def _shown(self, point: Point) -> Array:
         return point.aux.f

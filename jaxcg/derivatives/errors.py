@@ -1,58 +1,84 @@
-"""The covariance of a fit, from its Hessian."""
-
-from typing import Any
+"""The covariance of a fit, from its Hessian in float64."""
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg.derivatives.inverse import products
-from jaxcg.derivatives.resolved import ACCURACY, resolve
+from jaxcg.constraints.survey import lengths
+from jaxcg.derivatives import dense
+from jaxcg.derivatives.kkt import Conditions
 from jaxcg.drivers.objective import Objective
-from jaxcg.finish.site import Site
-from jaxcg.linalg import vectors
-from jaxcg.linalg.scalars import over_or
+from jaxcg.linalg import float64, vectors
+from jaxcg.solver.solve import Solve
+from jaxcg.solver.state import SolverState
+from jaxcg.spaces.space import Point
 
-_TILT = 40  # eps: rounding tilts a flat direction towards each other one by this over their gap
-_MOST_TILT = 0.1  # of 1/√n, each variable's share of a flat direction that moves them all alike
+_TOUCH = 4  # tolerances: the solve knew a constraint's size only within such a factor
 
 
-def covariance(site: Site, objective: Objective, penalty: Any = None) -> tuple[Array, Array]:
-    """The matrix and the standard errors, flat."""
-    resolved, n = resolve(site, products(site, objective, penalty)), site.problem.packing.size
-    spectrum, flat = resolved.spectrum, resolved.flat
-    # The spectrum is of tangents. From here on, scales and directions are those of x itself.
-    axes = _velocities(site, jnp.diag(spectrum.scale))
-    scale = jax.vmap(lambda column: vectors.norm((column,)), 1)(axes)
-    units = over_or(0, _velocities(site, resolved.units * spectrum.scale[None]), scale[None])
-    loose = jnp.where(spectrum.curved[:, None], 0, over_or(0, axes, scale[None]))
-    weighted = (resolved.inverses * spectrum.squares)[:, None] * units
-    scaled = jnp.matmul(weighted.T, units, precision=lax.Precision.HIGHEST)
-    variances = jnp.abs(jnp.diagonal(scaled))
+def covariance(solve: Solve, objective: Objective, state: SolverState) -> tuple[Array, Array]:
+    """The matrix and the standard errors at the state's x, flat."""
+    problem, space = solve.problem, solve.problem.space
+    conditions, multipliers, is_feasible = _conditions(solve, objective, state)
+    point, _, factors = dense.at_minimum(conditions, state.point.x, multipliers)
 
-    noise = site.eps if site.problem.has_products else site.eps**0.5
-    tilt = _TILT * noise * jnp.sqrt(jnp.sum(weighted**2, 0))
-    share = jnp.sqrt(jnp.sum(jnp.where(flat[:, None], units**2, 0) + loose**2, 0))
-    undetermined = share > jnp.clip(tilt, site.eps**0.5, _MOST_TILT / n**0.5)
-    doubt = jnp.sum(
-        jnp.where(flat[:, None], 0, resolved.errors[:, None] * abs(weighted * units)), 0
+    # From here on, directions are those of x itself, as rows.
+    tangent = space.tangent(point, weak=True)
+    lift = jax.vmap(
+        lambda v: vectors.ravel(space.lift(point, tangent(vectors.unravel(v, point.x))))
     )
-    unresolved = ~undetermined & (doubt > ACCURACY * variances)
-    free = scale != 0
-    saddle = jnp.any(~flat & (spectrum.curvatures < 0) & (resolved.errors < 1))
-    sound = ~saddle & jnp.isfinite(site.point.f) & site.problem.valid
+    directions = lift(factors.directions.T / factors.scale)
+    matrix = (factors.inverses[:, None] * directions).T @ directions
+    variances, squares = jnp.diagonal(matrix), directions**2
+    unconstrained = jnp.sum(lift(jnp.diag(1 / factors.scale)) ** 2, 0)
+    is_fixed = jnp.sum(squares, 0) <= factors.null_level**2 * unconstrained
 
-    stderr = jnp.where(undetermined, jnp.inf, scale * jnp.sqrt(variances))
-    stderr = jnp.where(sound, jnp.where(free, jnp.where(unresolved, jnp.nan, stderr), 0), jnp.nan)
-    unknown = jnp.where(jnp.eye(n, dtype=bool) & undetermined[None], jnp.inf, jnp.nan)
-    known = ~undetermined & ~unresolved
-    matrix = scale[:, None] * scaled * scale[None]
-    matrix = jnp.where(known[:, None] & known[None], matrix, unknown)
-    return jnp.where(sound, jnp.where(free[:, None] & free[None], matrix, 0), jnp.nan), stderr
+    # A direction counts if even the largest curvature that it could have would add to the variance.
+    is_undetermined = (
+        factors.is_null.astype(matrix.dtype) @ squares > factors.null_level * variances
+    )
+    doubt = (factors.errors * factors.inverses**2) @ squares
+    is_known = ~is_undetermined & (doubt <= 2 * dense.ACCURACY * variances)
+    if problem.rounding_error > float64.EPS:  # then a narrow valley looks like a symmetry
+        is_undetermined &= variances == 0
+    is_saddle = jnp.any(factors.inverses < 0)
+    is_valid = ~is_saddle & is_feasible & jnp.isfinite(point.f) & problem.valid
+
+    unknown = jnp.where(is_undetermined, jnp.inf, jnp.nan)
+    stderr = jnp.where(is_fixed, 0, jnp.where(is_known, jnp.sqrt(variances), unknown))
+    unknown = jnp.where(jnp.eye(len(matrix), dtype=bool), unknown[None], jnp.nan)
+    matrix = jnp.where(is_known[:, None] & is_known[None], matrix, unknown)
+    matrix = jnp.where(is_fixed[:, None] | is_fixed[None], 0, matrix)
+    return jnp.where(is_valid, matrix, jnp.nan), jnp.where(is_valid, stderr, jnp.nan)
 
 
-def _velocities(site: Site, rows: Array) -> Array:
-    """How x moves along the tangent part of each row."""
-    tangent = lambda row: site.tangent(vectors.unravel(row, site.point.x))
-    lifted = lambda row: vectors.ravel(site.problem.space.lift(site.point, tangent(row)))
-    return jax.vmap(lifted)(rows)
+def _conditions(
+    solve: Solve, objective: Objective, state: SolverState
+) -> tuple[Conditions, Array, Array]:
+    """The conditions with the constraints that x touches, their multipliers, and if x is feasible."""
+    problem, space, x = solve.problem, solve.problem.space, state.point.x
+    if solve.rounds is None:
+        none = jnp.zeros(0, x[0].dtype)
+        return Conditions(problem, objective, none > 0, none, weak=True), none, jnp.asarray(True)
+
+    limits, c, point = solve.rounds.limits, objective.constraints(x), objective.evaluate(x)
+    # The multipliers are not known yet, so each variable on a bound counts as held by it.
+    up, down = (space.tangent(Point(x, point.f, vectors.filled(x, sign))) for sign in (1, -1))
+    free = lambda v: up(down(v))
+    every = Conditions(problem, objective, jnp.ones(c.shape, bool), jnp.zeros_like(c))
+    jacobian, sizes = dense.jacobian_of(every, point, free), vectors.ravel(lengths(x))
+
+    excess = jnp.maximum(c - limits.upper, limits.lower - c)
+    slopes = jnp.linalg.norm(jacobian * sizes, axis=1)
+    scales = state.rounds.scales.measured(
+        x, slopes, state.point.aux._replace(c=c, excess=excess), limits.eps
+    )
+    goal = solve.rounds.goal(state.rounds._replace(scales=scales))
+    active = (excess >= -_TOUCH * goal.residual) | (limits.lower == limits.upper)
+    is_feasible = jnp.all(excess <= _TOUCH * jnp.maximum(goal.ctol, goal.residual))
+
+    rows = dense.Rows.of(jnp.where(active[:, None], jacobian, 0), 1 / sizes, limits.eps)
+    gradient = sizes * vectors.ravel(free(space.gradient_near(point, x, point.g)))
+    targets = jnp.where(abs(c - limits.upper) < abs(c - limits.lower), limits.upper, limits.lower)
+    conditions = Conditions(problem, objective, active, targets, weak=True)
+    return conditions, -gradient @ rows.basis @ rows.inverse, is_feasible

@@ -1,28 +1,32 @@
-"""Derivatives of the solution, by the implicit function theorem.
+"""Derivatives of the solution, by the implicit function theorem, in float64.
 
-Where a solve has not converged, or a derivative needs a Hessian that is singular or too rough for
-the dtype, it is NaN.
+A derivative is NaN where the solve has not converged, or where the optimality conditions do not
+determine it.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg.derivatives import constrained
-from jaxcg.derivatives.inverse import Inverse
+from jaxcg.derivatives import dense, matrix_free
+from jaxcg.derivatives.kkt import Conditions
 from jaxcg.derivatives.tangents import Moving, only_if, zero
 from jaxcg.drivers import compiled
 from jaxcg.drivers.objective import Objective
-from jaxcg.finish.site import Site
-from jaxcg.linalg import vectors
+from jaxcg.linalg import float64, vectors
 from jaxcg.linalg.precision import full_precision
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.result import Status
 from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import SolverState
 from jaxcg.spaces.space import Point
+
+_MOST_DENSE = 256  # variables; CG to full precision seldom takes fewer products than these columns
+_MOST_DENSE_ROWS = 4096  # constraints
 
 
 @jax.custom_jvp
@@ -32,37 +36,120 @@ def run(solve: Solve, objective: Objective, state: SolverState) -> SolverState:
 
 @functools.partial(run.defjvp, symbolic_zeros=True)
 def _run_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    state = run(*primals)
-    moving = Moving.of(state.point, primals[:2], tangents[:2])
-    rule = _point_tangent if state.rounds is None else constrained.point_tangent
+    state, moving = run(*primals), Moving.of(primals[:2], tangents[:2])
     with full_precision():
-        point_dot = rule(
-            primals[0], primals[1], state, moving, state.status == Status.CONVERGED.value
+        x, multipliers, f, g, aux = float64.call(lambda: _tangents(moving, state))
+    zeros = jax.tree.map(zero, state)
+    unused = zeros.point.aux if state.rounds is None else zeros.point.aux.aux
+    aux = jax.tree.map(lambda z, dot: z if dot is None else dot, unused, aux)
+    if state.rounds is None:
+        return state, zeros._replace(point=Point(x, f, g, aux))
+    parts = zeros.point.aux._replace(f=f, g=g, aux=aux, multipliers=multipliers)
+    return state, zeros._replace(point=zeros.point._replace(x=x, aux=parts))
+
+
+def _tangents(moving: Moving, state: SolverState) -> Any:
+    """The tangents of x, λ, f, g and aux."""
+    active, is_weak = _active_set(moving.primals[0], state)
+    conditions = functools.partial(_conditions, state=state, active=active)
+    point, multipliers, solver = _refined(*moving.primals, state, active)
+    now = conditions(*moving.primals)
+    space, converged = now.problem.space, state.status == Status.CONVERGED.value
+    tangent, held = space.tangent(point), moving.held(point)
+
+    def residual(solve: Solve, objective: Objective, x: Vector) -> tuple[Vector, Array]:
+        own = conditions(solve, objective)
+        return own.problem.space.gradient_near(point, x, own.lagrangian(x, multipliers).g), own.gap(
+            x
         )
-    return state, jax.tree.map(zero, state)._replace(point=point_dot)
+
+    def matrix(unknowns: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        """The linearised conditions, with the identity for what is held or inactive."""
+        u, v = unknowns
+        at = functools.partial(residual, *moving.primals)
+        top, bottom = jax.jvp(at, (point.x,), (space.lift(point, tangent(u)),))[1]
+        top = vectors.add(tangent(top), vectors.subtract(u, tangent(u)))
+        if active.size:
+            top = vectors.add(top, now.transposed(point, tangent, v))
+        return top, jnp.where(active, bottom, v)
+
+    free = lax.stop_gradient(space).tangent(lax.stop_gradient(point))
+
+    def invert(_: Any, sides: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        b, e = lax.optimization_barrier(sides)  # XLA would be slow to fold a constant side
+        u, v, unsolved = solver.solve(free(b), jnp.where(active, e, 0))
+        # The sides are rounded, so this much of them may lie along a symmetry by chance.
+        is_solved = unsolved <= max(now.problem.packing.epsilons) ** 0.5
+        u, v = jax.tree.map(lambda a: jnp.where(is_solved, a, jnp.nan), (free(u), v))
+        return vectors.add(u, vectors.subtract(b, free(b))), jnp.where(active, v, e)
+
+    g_dot, gap_dot = moving.along(residual, point.x, held)
+    # Redundant constraints may part when they move, and their multipliers are not unique.
+    is_unique = jnp.logical_not(solver.redundant)
+    gap_dot = only_if(is_unique, gap_dot)
+    is_determined = converged & ~is_weak
+    sides = only_if(is_determined, (tangent(g_dot), gap_dot))
+    u, v = only_if(is_determined, lax.custom_linear_solve(matrix, sides, invert, symmetric=True))
+    x_dot = vectors.subtract(only_if(converged, held), space.lift(point, u))
+
+    # f does not feel the free variables move at a minimum, so its tangent needs no linear solve.
+    value = lambda solve, objective, x: solve.problem.space.value(x, objective.value(x))
+    f_dot = moving.along(value, point.x if active.size else state.point.x, held)
+    f_dot += jnp.sum(multipliers * gap_dot).astype(f_dot.dtype)
+    _, _, g_dot, aux_dot = moving.along(
+        lambda _, objective, x: objective.evaluate(x), point.x, x_dot
+    )
+    aux_dot = jax.tree.map(lambda dot: None if dot.dtype == jax.dtypes.float0 else dot, aux_dot)
+    multipliers_dot = only_if(is_unique, jnp.where(active, -v, 0))
+    return x_dot, multipliers_dot, only_if(converged, f_dot), g_dot, aux_dot
 
 
-def _point_tangent(
-    solve: Solve, objective: Objective, state: SolverState, moving: Moving, converged: Array
-) -> Point:
-    """The gradient stays zero along the free directions."""
-    point, space = state.point, solve.problem.space
-    tangent, held = space.tangent(point), moving.held()
-    # At the minimum f does not feel the free variables move, so this needs no linear solve.
-    f_dot = moving.along(lambda objective, space, _, x: space.value(x, objective.value(x)), held)
-    gradient = lambda objective, space, _, x: space.gradient_near(point, x, objective.evaluate(x).g)
+def _active_set(solve: Solve, state: SolverState) -> tuple[Array, Array]:
+    """The active constraints, and whether one of them only touches its limit, with no force.
 
-    def hessian(u: Vector) -> Vector:
-        at = functools.partial(gradient, objective, space, None)
-        product = jax.jvp(at, (point.x,), (space.lift(point, tangent(u)),))[1]
-        return vectors.add(tangent(product), vectors.subtract(u, tangent(u)))
+    x then has only one-sided derivatives.
+    """
+    if solve.rounds is None:
+        return jnp.zeros(0, bool), jnp.asarray(False)
+    limits, parts, rounds = solve.rounds.limits, state.point.aux, state.rounds
+    touches = (abs(parts.excess) <= rounds.scales.noise) & (limits.lower < limits.upper)
+    weak = touches & (abs(parts.multipliers) <= rounds.root_penalty**2 * rounds.scales.noise)
+    return limits.binds(parts.multipliers) | weak, jnp.any(weak)
 
-    def residual(u: Vector | None) -> Vector:
-        x_dot = held if u is None else vectors.subtract(held, space.lift(point, u))
-        return only_if(converged, tangent(moving.along(gradient, x_dot)))
 
-    problem, fixed, at = lax.stop_gradient((solve.current(state).problem, objective, point))
-    shift = Inverse.of(Site(problem, at, weak=False), fixed).root(hessian, residual)
-    x_dot = vectors.subtract(only_if(converged, held), space.lift(point, shift))
-    _, _, g_dot, aux_dot = moving.along(lambda objective, _, __, x: objective.evaluate(x), x_dot)
-    return Point(x_dot, only_if(converged, f_dot), g_dot, aux_dot)
+def _conditions(
+    solve: Solve, objective: Objective, state: SolverState, active: Array
+) -> Conditions:
+    problem = dataclasses.replace(solve.problem, has_products=True)
+    if solve.rounds is None:
+        return Conditions(problem, objective, active, jnp.zeros(0, problem.packing.dtype))
+    limits, parts = solve.rounds.limits, state.point.aux
+    is_upper = abs(parts.c - limits.upper) < abs(parts.c - limits.lower)
+    is_upper = jnp.where(limits.lower == limits.upper, parts.multipliers > 0, is_upper)
+    return Conditions(problem, objective, active, jnp.where(is_upper, limits.upper, limits.lower))
+
+
+def _refined(
+    solve: Solve, objective: Objective, state: SolverState, active: Array
+) -> tuple[Point, Array, Any]:
+    """The float64 minimum, its multipliers and a linear solver there.
+
+    The first two keep the derivatives of the state's own, which second derivatives need.
+    """
+    x, empty = state.point.x, jnp.zeros(0, solve.problem.packing.dtype)
+    multipliers = empty if solve.rounds is None else state.point.aux.multipliers
+    solve, objective, state = lax.stop_gradient((solve, objective, state))
+    conditions = _conditions(solve, objective, state, active)
+    start = lax.stop_gradient((x, multipliers))
+    solver: Any
+    if solve.problem.packing.size <= _MOST_DENSE and active.size <= _MOST_DENSE_ROWS:
+        point, refined, solver = dense.at_minimum(conditions, *start)
+    else:
+        preconditioner = solve.current(state).problem.preconditioner
+        problem = dataclasses.replace(conditions.problem, preconditioner=preconditioner)
+        root = empty if solve.rounds is None else state.rounds.root_penalty
+        conditions = dataclasses.replace(conditions, problem=problem)
+        point, refined, solver = matrix_free.at_minimum(conditions, *start, root)
+    x = vectors.add(x, vectors.subtract(point.x, start[0]))
+    multipliers = multipliers + (refined - start[1])
+    return point._replace(x=x), multipliers, solver

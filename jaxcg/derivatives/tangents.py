@@ -1,4 +1,4 @@
-"""What the derivative rules share: a solve's inputs as functions of those that move."""
+"""The tangents that the derivative rule receives and returns."""
 
 import dataclasses
 from collections.abc import Callable
@@ -17,39 +17,37 @@ from jaxcg.spaces.space import Point
 
 @dataclasses.dataclass(frozen=True)
 class Moving:
-    """The leaves of (objective, space, limits), and the tangents of those that have one."""
+    """A solve and its objective, with the tangents of those of their leaves that have one."""
 
-    point: Point
-    leaves: list[Array]
-    tree: Any
-    places: list[int]
-    dots: list[Array]
+    primals: tuple[Solve, Objective]
+    dots: dict[int, Array]  # by the index of the leaf
 
     @classmethod
-    def of(cls, point: Point, primals: tuple[Solve, Objective], tangents: Any) -> "Moving":
-        parts = lambda s, objective: (objective, s.problem.space, s.rounds and s.rounds.limits)
-        (leaves, tree), dots = jax.tree.flatten(parts(*primals)), jax.tree.leaves(parts(*tangents))
+    def of(cls, primals: tuple[Solve, Objective], tangents: Any) -> "Moving":
         moves = lambda dot: not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0
-        places = [i for i, dot in enumerate(dots) if moves(dot)]
-        return cls(point, leaves, tree, places, [dots[i] for i in places])
+        return cls(
+            primals, {i: dot for i, dot in enumerate(jax.tree.leaves(tangents)) if moves(dot)}
+        )
 
-    def along(self, read: Callable[..., Any], x_dot: Vector) -> Any:
-        """The tangent of read(objective, space, limits, x), as all of those move."""
+    def along(self, read: Callable[..., Any], x: Vector, x_dot: Vector) -> Any:
+        """The tangent of `read(solve, objective, x)`, as all three move."""
         function = lambda values, x: read(*self._with(values), x)
-        return jax.jvp(function, (self._values, self.point.x), (self.dots, x_dot))[1]
+        return jax.jvp(function, (self._values, x), (self.dots, x_dot))[1]
 
-    def held(self) -> Vector:
-        """How the variables that walls hold move."""
-        space, moved = jax.jvp(lambda values: self._with(values)[1], (self._values,), (self.dots,))
-        return space.follow(self.point, moved)
+    def held(self, point: Point) -> Vector:
+        """How the variables that bounds hold move."""
+        space = lambda values: self._with(values)[0].problem.space
+        now, moved = jax.jvp(space, (self._values,), (self.dots,))
+        return now.follow(point, moved)
 
     @property
-    def _values(self) -> list[Array]:
-        return [self.leaves[i] for i in self.places]
+    def _values(self) -> dict[int, Array]:
+        leaves = jax.tree.leaves(self.primals)
+        return {i: leaves[i] for i in self.dots}
 
-    def _with(self, values: list[Array]) -> Any:
-        new = dict(zip(self.places, values, strict=True))
-        return self.tree.unflatten(new.get(i, leaf) for i, leaf in enumerate(self.leaves))
+    def _with(self, values: dict[int, Array]) -> Any:
+        leaves, tree = jax.tree.flatten(self.primals)
+        return jax.tree.unflatten(tree, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 def zero(value: Array) -> Any:
@@ -58,12 +56,6 @@ def zero(value: Array) -> Any:
 
 def only_if(sound: Array, tangent: Any) -> Any:
     """`tangent`, or NaN if not `sound`. Zeros stay, so that masking out a failed lane works."""
-    spoil = lambda b: jax.tree.map(lambda b: jnp.where(sound | (b == 0), b, jnp.nan), b)
-    return guarded(tangent, spoil, spoil)
-
-
-def guarded(tangent: Any, forward: Callable[[Any], Any], reverse: Callable[[Any], Any]) -> Any:
-    """The identity, as a linear map that may spoil a tangent, or in `reverse` a cotangent."""
-    return lax.custom_linear_solve(
-        lambda b: b, tangent, lambda _, b: forward(b), lambda _, b: reverse(b)
-    )
+    spoil = lambda _, b: jax.tree.map(lambda b: jnp.where(sound | (b == 0), b, jnp.nan), b)
+    # As a linear solve with the identity, it spoils a cotangent in reverse mode in the same way.
+    return lax.custom_linear_solve(lambda b: b, tangent, spoil, symmetric=True)

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.drivers.objective import Objective
-from jaxcg.linalg import loops, varying, xla
+from jaxcg.linalg import float64, loops, varying, xla
 from jaxcg.linalg.one_kernel import as_one_kernel
 from jaxcg.linalg.scalars import among
 from jaxcg.solver.line_search import LineSearch, SearchState
 from jaxcg.solver.result import Status
 from jaxcg.solver.solve import Solve
-from jaxcg.solver.state import STARTS, SolverState, Turn
+from jaxcg.solver.state import STARTS, Move, SolverState, Turn
 from jaxcg.spaces.space import Point
 
 T = TypeVar("T")
@@ -38,10 +38,12 @@ def is_due(state: SolverState, pause: Pause | None) -> Array:
     if pause is None:
         return due
     counts, starts = state.counts, among(state.descent.move, STARTS)
-    unfinished = starts | (state.turn != Turn.DESCENT.value)
-    # A new round takes its first evaluation, so that x and f belong together.
-    owed = (starts & (counts.nfev > 0)) | (state.turn == Turn.CONSTRAINTS.value)
-    affordable = (counts.nfev + counts.nhev < pause.work) | (state.rounds is not None and owed)
+    unfinished = starts | among(state.turn, (Turn.CONSTRAINTS, Turn.MULTILEVEL))
+    # After the finish or a new round has moved x, f is evaluated there before any pause.
+    owed = state.descent.move == Move.JUMP.value
+    if state.rounds is not None:
+        owed |= (starts & (counts.nfev > 0)) | (state.turn == Turn.CONSTRAINTS.value)
+    affordable = (counts.nfev + counts.nhev < pause.work) | owed
     return due & ((counts.nit < pause.nit) | unfinished) & affordable
 
 
@@ -52,14 +54,11 @@ def run(
 
     def one_round(state: SolverState) -> SolverState:
         now = solve.current(state)
-        # The finish's arrays would only weigh the descent's loop down.
-        aside = getattr(state.finish, "measurement", None)
-        state = as_one_kernel(_descend, now, objective, _with_measurement(state, None), pause)
-        state = _with_measurement(state, aside)
+        state = as_one_kernel(_descend, now, objective, state, pause)
         if state.multilevel is not None:
             state = _probe(now, objective, state, pause)
         if solve.problem.criteria.needs_hessian:
-            state = _finish_if_due(now, objective, state, pause)
+            state = _finish(now, objective, state, pause)
         if solve.rounds is not None:
             state = _update(solve, objective, state, pause)
         return state
@@ -98,12 +97,6 @@ def _acts(turn: Turn, state: SolverState, pause: Pause | None) -> Array:
     return is_due(state, pause) & (state.turn == turn.value)
 
 
-def _with_measurement(state: SolverState, measurement: Any) -> SolverState:
-    if not hasattr(state.finish, "measurement"):
-        return state
-    return state._replace(finish=state.finish._replace(measurement=measurement))
-
-
 def _descend(
     solve: Solve, objective: Objective, state: SolverState, pause: Pause | None
 ) -> SolverState:
@@ -132,36 +125,19 @@ def _descend(
     return state.with_descent(search=None)
 
 
-def _finish_if_due(
-    solve: Solve, objective: Objective, state: SolverState, pause: Pause | None
-) -> SolverState:
-    """A branch pays where most rounds have no finish."""
-    finish = lambda: _finish(solve, objective, state, pause)
-    if state.rounds is None or state.rounds.model is None:
-        return finish()
-    return varying.cond(xla.any_lane(_acts(Turn.FINISH, state, pause)), finish, lambda: state)
-
-
 def _finish(
     solve: Solve, objective: Objective, state: SolverState, pause: Pause | None
 ) -> SolverState:
-    measurement, counts = as_one_kernel(_measure, solve, objective, state, pause)
-    state = _with_measurement(state, measurement)._replace(counts=counts)
-    wanted = _acts(Turn.FINISH, state, pause) & ~solve.finish.wants_product(state)
-    return solve.judge(state, solve.finish.site(state), wanted)
+    due = _acts(Turn.FINISH, state, pause)
 
+    def finish() -> SolverState:
+        evaluate = lambda x: objective.evaluate(x, solve.penalty)
+        finished = float64.call(lambda: solve.finish.newton(evaluate, state, due))
+        return xla.select(
+            xla.select(xla.in_step(due), due, True), solve.resumed(state, finished), state
+        )
 
-def _measure(solve: Solve, objective: Objective, state: SolverState, pause: Pause | None) -> Any:
-    finish, site = solve.finish, solve.finish.site(state)
-    join = lambda own: _with_measurement(state, own[0])._replace(counts=own[1])
-    wants = lambda own: _acts(Turn.FINISH, join(own), pause) & finish.wants_product(join(own))
-
-    def take(own: Any) -> Any:
-        request = finish.ask(site, join(own))
-        new = finish.tell(site, join(own), request, objective.reply(request, solve.penalty))
-        return new.finish.measurement, new.counts
-
-    return _repeat(wants, take, (state.finish.measurement, state.counts))
+    return varying.cond(xla.any_lane(due), finish, lambda: state)
 
 
 def _probe(

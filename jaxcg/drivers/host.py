@@ -3,14 +3,16 @@
 Only the solver's own steps are compiled, each once for a size and a method, and when first needed.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxcg.drivers import staged
 from jaxcg.drivers.compiled import Pause, is_due
 from jaxcg.linalg.scalars import first_of
 from jaxcg.solver.solve import Solve, Task
@@ -19,25 +21,92 @@ from jaxcg.solver.state import Request, SolverState
 _NONE = -1
 
 
+class Replies(NamedTuple):
+    """The objective's `reply` in the user's dtype, and in float64 if that is another one."""
+
+    usual: staged.Reply
+    wide: staged.Reply | None = None
+    is_opaque: bool = False  # whether `wide` is the user's own code, which may not take float64
+
+
+class _NoFloat64Error(Exception):
+    pass
+
+
 def run(
     solve: Solve,
-    reply_to: Callable[[Request, Any], Any],
+    replies: Replies,
     state: SolverState,
     pause: Pause | None = None,
 ) -> Iterator[tuple[SolverState, SolverState, bool]]:
-    """The states before and after each task, and whether it made an iteration.
-
-    `reply_to` is an `Objective`'s `reply`.
-    """
+    """The states before and after each task, and whether it made an iteration."""
     state, following = _enter(solve, state, pause)
     task, nit = np.asarray(following).tolist()
     while task != _NONE:
         before, last = state, nit
         request, penalty = _ask(Task(task), solve, state)
-        reply = None if request is None else reply_to(request, penalty)
+        if task == Task.FINISH:
+            reply = _finished(solve, replies, state)
+        else:
+            reply = None if request is None else replies.usual(request, penalty)
         state, following = _tell(Task(task), solve, state, request, reply, pause)
         task, nit = np.asarray(following).tolist()
         yield before, state, nit > last
+
+
+def _finished(solve: Solve, replies: Replies, state: SolverState) -> Any:
+    """A run of Newton's method: in float64, or else with the rounding error of the user's dtype."""
+    dtype, x64 = solve.problem.packing.dtype, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    if replies.wide is not None:
+        try:
+            wide = _checked(replies.wide, solve, state) if replies.is_opaque else replies.wide
+            return staged.call(_newton, wide, solve, state)
+        except _NoFloat64Error:
+            error = solve.problem.epsilon(state.point.f)
+            problem = dataclasses.replace(solve.problem, rounding_error=error)
+            solve = dataclasses.replace(solve, problem=problem)
+
+    def usual(*arguments: Any) -> Any:
+        if dtype != np.float64:
+            arguments = jax.tree.map(lambda v: v.astype(dtype), arguments)
+        with jax.enable_x64(x64):
+            return replies.usual(*arguments)
+
+    return staged.call(_newton, usual, solve, state)
+
+
+def _checked(wide: staged.Reply, solve: Solve, state: SolverState) -> staged.Reply:
+    """`wide`, whose first reply is at the state's own x and must show that f works in float64.
+
+    f may refuse float64, round it to float32, or draw other random numbers in 64-bit mode.
+    """
+    space, unchecked = solve.current(state).problem.space, [True]
+    known, first = float(state.point.f), float(state.descent.noise.ceiling)
+
+    def reply(request: Request, penalty: Any) -> Any:
+        if not unchecked:
+            return wide(request, penalty)
+        unchecked.clear()
+        try:
+            point = wide(request, penalty)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise _NoFloat64Error from error
+        numbers = np.concatenate([np.ravel(v) for v in (point.f, *point.g)])
+        with np.errstate(over="ignore"):
+            is_rounded = numbers.any() and np.all(numbers == numbers.astype(np.float32))
+        difference = abs(float(space.value(point.x, point.f)) - known)
+        if is_rounded or not difference <= 1e-3 * abs(known) + 1e-6 * abs(first - known) + 1e-30:
+            raise _NoFloat64Error
+        return point
+
+    return reply
+
+
+def _newton(solve: Solve, state: SolverState) -> Any:
+    now = solve.current(state)
+    return now.finish.newton(
+        lambda x: staged.evaluate(x, now.penalty), state, jax.numpy.asarray(True)
+    )
 
 
 def _following(solve: Solve, state: SolverState, pause: Pause | None) -> Array:

@@ -70,7 +70,7 @@ class Stepper:
 
     def run_on_host(
         self,
-        reply_to: Any,
+        replies: host.Replies,
         constants: Any,
         inputs: Any,
         state: Any = None,
@@ -82,7 +82,7 @@ class Stepper:
         packed = self.blank(constants, inputs) if state is None else state
         solve, state, pause = self._enter(constants, inputs, packed, np.int32(steps))
         deadline, late = math.inf, False
-        for _, state, moved in host.run(solve, reply_to, state, pause):  # noqa: B020
+        for _, state, moved in host.run(solve, replies, state, pause):  # noqa: B020
             if moved and max_time is not None:  # the first iteration compiles, so the clock waits
                 deadline = min(deadline, time.monotonic() + max_time)
                 if late := time.monotonic() >= deadline and state.status == Status.RUNNING:

@@ -81,13 +81,6 @@ class GradientFinish:
         """Whether it is about to ask the Hessian if x is a minimum."""
         return False
 
-    def wants_product(self, state: SolverState) -> Any:
-        return False
-
-    def trials(self, state: SolverState, budget: Any) -> Any:
-        """The evaluations that a search is worth."""
-        return budget
-
     def cause(self, state: SolverState) -> Any:
         return Cause.UNKNOWN
 

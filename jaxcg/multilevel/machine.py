@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.finish.site import Site
+from jaxcg.curvature import hessian
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import among, first_of, over_or
 from jaxcg.linalg.vectors import Vector
@@ -20,7 +20,7 @@ from jaxcg.rules.preconditioners import Dense
 from jaxcg.solver.iteration import Outcome
 from jaxcg.solver.problem import Problem
 from jaxcg.solver.result import Status
-from jaxcg.solver.state import STARTS, Move, Request, SolverState, Turn
+from jaxcg.solver.state import STARTS, Kind, Move, Request, SolverState, Turn
 
 _SAMPLES = 3  # products at scales of the right size; more save fewer steps than they cost
 _MOST_PRODUCTS = 10  # each halves the logarithm of a scale's error
@@ -80,29 +80,34 @@ class Machine:
         return state._replace(turn=turn, multilevel=own._replace(steps=steps, drift=drift))
 
     def ask(self, problem: Problem, state: SolverState) -> Request:
-        site, probe = (
-            Site(problem, state.point),
-            functools.partial(scales.probe, seed=state.counts.nhev),
-        )
+        """A product with a random vector or, without second derivatives, a nearby gradient."""
+        space, point = problem.space, state.point
+        probe = functools.partial(scales.probe, seed=state.counts.nhev)
         fields = [*map(probe, self.fields.grids, state.multilevel.scales)]
-        v = site.tangent(self.fields.join(fields, state.point.x))
+        v = space.tangent(point, weak=True)(self.fields.join(fields, point.x))
+        velocity = xla.once(space.lift(point, v))
         if problem.has_products:
-            return site.request(vectors.filled(v, 0), v)
-        h = site.difference_step(v, site.first_scale(), jnp.asarray(False))
-        return site.request(step := vectors.scaled(h, v), v, (step, h))
+            return Request(Kind.PRODUCT, point.x, velocity)
+        # The values in one field share a unit, so the largest gives the size of all.
+        size = lambda x: jnp.where(jnp.any(x != 0), jnp.max(abs(x), initial=0), 1)
+        h = hessian.difference_step(velocity, vectors.each(size, point.x), problem.epsilon(point.f))
+        x = space.short_of_walls(point, True).retract(point, vectors.scaled(h, v))
+        return Request(Kind.GRADIENT, problem.packing.round(x), velocity, note=h)
 
     def tell(
         self, problem: Problem, state: SolverState, request: Request, reply: Any
     ) -> SolverState:
-        own, site = state.multilevel, Site(problem, state.point)
+        own, space, point = state.multilevel, problem.space, state.point
         if problem.has_products:
-            hv = site.product(request, reply[1])
+            hv = reply[1]
         else:
-            step, h = request.note
-            hv = site.tangent(vectors.scaled(over_or(0, 1.0, h), site.sample(step, reply).y))
-        free = site.tangent(vectors.filled(hv, 1))
+            hv = vectors.scaled(over_or(0, 1.0, request.note), vectors.subtract(reply.g, point.g))
+        assert request.v is not None
+        tangent = space.tangent(point, weak=True)
+        hv = xla.once(tangent(hessian.finite(space.hessian(point, request.v, hv))))
+        free = tangent(vectors.filled(hv, 1))
         matters = lambda hv, g, free: (hv != 0) | (g != 0) | (free == 0)
-        moves = self.fields.split(vectors.each(matters, hv, site.gradient, free))
+        moves = self.fields.split(vectors.each(matters, hv, space.gradient(point), free))
         weight = 1 / (own.samples + 1).astype(own.drift.dtype)
         each = zip(self.fields.grids, own.scales, self.fields.split(hv), self.tied, strict=True)
         levels, sized = zip(

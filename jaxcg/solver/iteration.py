@@ -47,6 +47,11 @@ class Outcome(NamedTuple):
     stuck: Array  # it has no way down to offer
     blocked: Array  # and the reason is a slope that f does not follow
 
+    @property
+    def is_iteration(self) -> Array:
+        """Whether x has changed, by a search or by the finish."""
+        return (self.step.step != 0) | (self.move == Move.JUMP.value)
+
 
 @dataclasses.dataclass(frozen=True)
 class Iteration:
@@ -59,7 +64,7 @@ class Iteration:
             move=first_of(otherwise=Move.START),
             direction=problem.descent.init(x),
             step=zero,
-            allowance=zero if problem.criteria.needs_hessian else None,
+            allowance=None,
             search=None,
             failures=jnp.zeros((), jnp.int32),
             noise=Noise(zero, wide),
@@ -94,9 +99,10 @@ class Iteration:
         problem, descent, own = self.problem, self.problem.descent, state.descent
         search, fresh = own.search, among(own.move, FRESH)
         moved = search.step != 0
+        iterated = moved | (own.move == Move.JUMP.value)
         ceiling = jnp.where(among(own.move, STARTS), problem.ceiling(point.f), own.noise.ceiling)
         failures, recovering = self._failures(own, fresh)
-        counts = self._counted(state.counts, search, moved, fresh)
+        counts = self._counted(state.counts, search, iterated, fresh)
         size = jnp.abs(point.f).astype(problem.packing.dtype)
         step = AcceptedStep(
             before=state.point,
@@ -158,8 +164,9 @@ class Iteration:
     ) -> tuple[Array, Array, Array]:
         """The status, and an `Outcome`'s `stuck` and `blocked`."""
         problem, direction, g_sum = self.problem, update.direction, update.g_sum
-        indefinite = step.fresh & ~(direction.g_g >= 0)
-        if problem.preconditioner is not None:  # later, a zero may be underflow
+        indefinite: Any = False
+        if problem.preconditioner is not None:  # after the start, a zero may be underflow
+            indefinite = step.fresh & ~(direction.g_g >= 0)
             indefinite |= among(move, STARTS) & (direction.g_g == 0) & (g_sum > 0)
         finite = jnp.isfinite(step.point.f) & jnp.isfinite(g_sum) & update.finite
         status = first_of(

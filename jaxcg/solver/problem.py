@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.linalg import float64
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import first_of
 from jaxcg.linalg.vectors import Vector
@@ -33,6 +34,10 @@ class Problem:
     max_change: Vector | None = None
     has_values: bool = static(True)  # whether f can be had without its gradient
     has_products: bool = static(True)  # whether the gradient has a derivative
+    # For the Hessian in float64: the relative error of an evaluation, and how many products to
+    # take together under `vmap`.
+    rounding_error: float = static(float64.EPS)
+    products_at_once: int = static(1)
     multilevel: Any = static(None)  # the machine that measures the preconditioner
 
     @property

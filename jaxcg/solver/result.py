@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     INVALID_SETTING = 7
     TIME_LIMIT = 8
     INFEASIBLE = 9
+    NO_MINIMUM = 10
     STOPPED = 99
 
     @property
@@ -62,6 +63,10 @@ _MESSAGES = {
         "No point near x meets the constraints, and x is where they are violated least. Check that "
         "they and the bounds agree, or start somewhere else."
     ),
+    Status.NO_MINIMUM: (
+        "No minimum is near: x is on a plateau, or is running off while f levels out, as a logit's "
+        "weights do on separable classes. Try another start, or add a penalty or bounds."
+    ),
     Status.STOPPED: "The callback raised StopIteration. Start again from x to go on.",
 }
 
@@ -75,8 +80,6 @@ class Cause(enum.IntEnum):
     VALLEY = 3
     MATMUL = 4
     CTOL = 5
-    RUNAWAY = 6
-    FLAT = 7
 
 
 _CAUSES = {
@@ -93,14 +96,6 @@ _CAUSES = {
     Cause.VALLEY: (
         "f seems to fall along a valley that is too narrow for the dtype. If variables are running "
         "off, another start may help. Or choose less correlated ones, as by centring the data."
-    ),
-    Cause.RUNAWAY: (
-        "No minimum is near: the variables are running off while f levels out, as a logit's do on "
-        "separable classes. Add a penalty or bounds, or try another start."
-    ),
-    Cause.FLAT: (
-        "f has no slope and no curvature in some variables that it depends on, so x cannot be "
-        "shown to be a minimum. Try another start, away from zeros and from where f is level."
     ),
     Cause.CTOL: (
         "Rounding error or a kink in a constraint keeps the violation above ctol, which is in that "
@@ -276,8 +271,6 @@ class Result:
 
 def message(status: int, cause: int, *, narrow: bool = False) -> str:
     """A `narrow` dtype has fewer than 64 bits."""
-    if (status, cause) == (Status.CONVERGED, Cause.NOISE):
-        return "Converged, although f shows noise far above its rounding error."
     if (status, cause) == (Status.SEARCH_FAILED, Cause.MATMUL):
         return f"{_CAUSES[Cause.MATMUL]} Or else: {Status.SEARCH_FAILED.message}"
     if status != Status.PRECISION_LIMIT:

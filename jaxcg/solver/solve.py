@@ -32,11 +32,10 @@ from jaxcg.spaces.space import Point
 class Task(enum.IntEnum):
     OPEN = 0  # a search whose rule needs a value or a product first
     TRY = 1  # a trial, and the end of the iteration if it is the last
-    MEASURE = 2  # a product of the finish
-    JUDGE = 3  # what the products so far show
-    SURVEY = 4  # a value of the constraints or a row of their Jacobian
-    UPDATE = 5  # the multipliers and the penalty
-    PROBE = 6  # a product for the multilevel preconditioner
+    FINISH = 2  # a whole run of Newton's method, which calls the objective itself
+    SURVEY = 3  # a value of the constraints or a row of their Jacobian
+    UPDATE = 4  # the multipliers and the penalty
+    PROBE = 5  # a product for the multilevel preconditioner
 
 
 @jax.tree_util.register_dataclass
@@ -103,8 +102,7 @@ class Solve:
         surveys = self.rounds and self.rounds.survey(self, state).goes_on(state.rounds.survey)
         return first_of(
             (state.multilevel is not None and state.turn == Turn.MULTILEVEL.value, Task.PROBE),
-            (self.finish.wants_product(state), Task.MEASURE),
-            (state.turn == Turn.FINISH.value, Task.JUDGE),
+            (state.turn == Turn.FINISH.value, Task.FINISH),
             (False if surveys is None else surveys, Task.SURVEY),
             (state.turn == Turn.CONSTRAINTS.value, Task.UPDATE),
             (opens, Task.OPEN),
@@ -119,8 +117,6 @@ class Solve:
             case Task.TRY:
                 line = now.iteration.line(state)
                 return line.ask(_opened(line, state))
-            case Task.MEASURE:
-                return now.finish.ask(now.finish.site(state), state)
             case Task.SURVEY:
                 return self.rounds.survey(self, state).ask(state.rounds.survey)
             case Task.PROBE:
@@ -138,10 +134,8 @@ class Solve:
                 search = line.tell(_opened(line, state), point, now.budget(state))
                 state = state.with_descent(search=search)
                 return xla.when(search.done, lambda: now.accept(state, point), state)
-            case Task.MEASURE:
-                return now.finish.tell(now.finish.site(state), state, request, reply)
-            case Task.JUDGE:
-                return now.judge(state, now.finish.site(state), True)
+            case Task.FINISH:
+                return now.resumed(state, reply)
             case Task.SURVEY:
                 survey = self.rounds.survey(self, state).tell(state.rounds.survey, reply)
                 return state._replace(rounds=state.rounds._replace(survey=survey))
@@ -155,13 +149,13 @@ class Solve:
 
     def budget(self, state: SolverState) -> Any:
         """The evaluations that this search may take."""
-        return self.finish.trials(state, self.iteration.budget(state.counts))
+        return self.iteration.budget(state.counts)
 
     def accept(self, state: SolverState, point: Point, wanted: Any = True) -> SolverState:
         """End the iteration whose search has led to `point`, in lanes where that is `wanted`."""
         point = point._replace(x=xla.select(wanted, point.x, state.point.x))
         new, outcome = self.iteration.accept(state, point, wanted)
-        new = self._reported(self._noticed(state, new, outcome), (outcome.step.step != 0) & wanted)
+        new = self._reported(self._noticed(state, new, outcome), outcome.is_iteration & wanted)
         if (machine := self.problem.multilevel) is not None:
             new = machine.notice(self.problem, new, outcome)
         # x, the memory and the history mask their own writes, which saves a pass over each.
@@ -172,8 +166,9 @@ class Solve:
         )
         return xla.select(wanted, new, kept)._replace(history=history)
 
-    def judge(self, state: SolverState, site: Any, wanted: Any) -> SolverState:
-        return self.finish.judge(site, state, wanted)
+    def resumed(self, state: SolverState, finished: Any) -> SolverState:
+        """The state after a run of Newton's method."""
+        return self.finish.resumed(state, finished)
 
     def close(self, state: SolverState) -> SolverState:
         """The state as a result shows it."""
@@ -199,7 +194,7 @@ class Solve:
             return None
         nit, step, wanted = state.counts.nit, outcome.step.step, outcome.step.wanted
         index = jnp.where(
-            ((step != 0) | (nit == 0)) & wanted, jnp.maximum(nit - 1, 0), self.history
+            (outcome.is_iteration | (nit == 0)) & wanted, jnp.maximum(nit - 1, 0), self.history
         )
         # β belongs to the new direction, and so to the next row.
         places = index, index, index, jnp.where(wanted, nit, self.history)

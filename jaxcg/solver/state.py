@@ -50,11 +50,12 @@ class Move(enum.IntEnum):
     RESTART = 2  # of a solve that has stalled
     RESUME = 3  # a restart that keeps the memory
     SEARCH = 4  # along the descent's own direction
-    NEWTON = 5  # along the one that the finish gave
+    NEWTON = 5  # along the step of SQP
+    JUMP = 6  # a resumption at the x to which the finish has moved, which counts as an iteration
 
 
 STARTS = Move.START, Move.WARM_START
-FRESH = *STARTS, Move.RESTART, Move.RESUME
+FRESH = *STARTS, Move.RESTART, Move.RESUME, Move.JUMP
 FORGETFUL = Move.START, Move.RESTART
 
 

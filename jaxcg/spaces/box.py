@@ -29,6 +29,10 @@ class Box(Space):
         crossed = lambda low, high: ~((low <= high) & (low < np.inf) & (high > -np.inf))
         return ~jnp.any(jnp.array([*map(jnp.any, vectors.each(crossed, self.lower, self.upper))]))
 
+    @property
+    def box(self) -> "Box":
+        return self
+
     def nearest(self, x: Vector) -> Vector:
         return vectors.each(jnp.clip, x, self.lower, self.upper)
 

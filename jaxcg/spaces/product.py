@@ -34,6 +34,10 @@ class Product(Space):
     def is_valid(self) -> Any:
         return self.rest.is_valid()
 
+    @property
+    def box(self) -> Any:
+        return self.rest.box
+
     def has_nearest(self, x: Vector) -> list[Array]:
         """For each array."""
         pairs = zip(self.manifolds, self._arrays(lax.stop_gradient(x)), strict=True)

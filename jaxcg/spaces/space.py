@@ -46,6 +46,11 @@ class Space:
     def is_valid(self) -> Any:
         return True
 
+    @property
+    def box(self) -> Any:
+        """The bounds, as a `Box`, or None if there are none."""
+        return None
+
     def nearest(self, x: Vector) -> Vector:
         return x
 

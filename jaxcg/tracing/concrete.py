@@ -11,17 +11,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
 from jaxcg.drivers import slices
+from jaxcg.drivers.host import Replies
 from jaxcg.drivers.objective import Objective
+from jaxcg.linalg import float64
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
 from jaxcg.tracing import cache, constraints
 from jaxcg.tracing.call import Call, derived
 from jaxcg.tracing.functions import Tracing
 from jaxcg.tracing.gradients import with_gradient
-from jaxcg.tracing.inputs import Hosted
+from jaxcg.tracing.inputs import Traits
 from jaxcg.tracing.program import Program
 
 Compile = Callable[[Call], tuple[Program, Any]]
@@ -36,7 +40,7 @@ class Types(NamedTuple):
 
 
 def hosted(call: Call, compile_: Compile, types: Types | None = None) -> tuple[Call, Any, Types]:
-    """The stand-ins' call, the function that replies to its requests, and the `types`.
+    """The stand-ins' call, the functions that reply to its requests, and the `types`.
 
     If those are not known, f is evaluated at the start, which then answers the first request.
     """
@@ -51,7 +55,7 @@ def hosted(call: Call, compile_: Compile, types: Types | None = None) -> tuple[C
         return _jitted(call, *compile_(call))
     packing = Packing.of(call.variables.arrays, call.options.alone)
     tracing = Tracing(call.flat, call.variables, packing, call.options.has_aux)
-    objective, traits = _eager(tracing), Hosted(given.jac is not True, not _has_jac(given))
+    objective, traits = _eager(tracing), Traits(given.jac is not True, not _has_jac(given))
     if types is None:
         bare = Types(jax.tree.structure((0, None)), (jax.ShapeDtypeStruct((), packing.dtype),), ())
         start = _stand_in(call, bare, traits, bare=True)
@@ -65,7 +69,13 @@ def hosted(call: Call, compile_: Compile, types: Types | None = None) -> tuple[C
         objective = dataclasses.replace(
             objective, both=lambda x: waiting.pop() if waiting else both(x)
         )
-    return _stand_in(call, types, traits), objective.reply, types
+    wide = None
+    if packing.dtype != np.float64:
+        dtypes = tuple(map(float64.wide_dtype, packing.dtypes))
+        wide = _eager(
+            dataclasses.replace(tracing, packing=dataclasses.replace(packing, dtypes=dtypes))
+        ).reply
+    return _stand_in(call, types, traits), Replies(objective.reply, wide, is_opaque=True), types
 
 
 def _jitted(call: Call, program: Program, constants: Any) -> tuple[Call, Any, Types]:
@@ -78,16 +88,30 @@ def _jitted(call: Call, program: Program, constants: Any) -> tuple[Call, Any, Ty
     types = _types(
         traces.outputs, [jax.ShapeDtypeStruct(s, dtype) for s in layout.shapes] if layout else []
     )
-    traits = Hosted("fun" in traces.programs, traces.twice_differentiable)
-    return (
-        _stand_in(call, types, traits),
-        functools.partial(reply, constants, call.flat.data),
-        types,
-    )
+    replies = Replies(functools.partial(reply, constants, call.flat.data))
+    if program.packing.dtype != np.float64:
+        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        wide = lambda: jax.jit(functools.partial(_wide_reply, program, x64))
+        arrays = jax.tree.map(jnp.asarray, (constants, call.flat.data))
+        replies = replies._replace(
+            wide=functools.partial(derived(program, _wide_reply, wide), *arrays)
+        )
+    return _stand_in(call, types, traces.traits._replace(products_at_once=1)), replies, types
 
 
 def _reply(program: Program, constants: Any, data: Any, request: Any, penalty: Any) -> Any:
     return program.objective(constants, data).reply(request, penalty)
+
+
+def _wide_reply(program: Program, x64: bool, constants: Any, data: Any, *question: Any) -> Any:
+    """`_reply` to a request in float64. It is traced in the user's mode `x64`, and then widened."""
+    narrow = jax.tree.map(lambda v: v.astype(program.packing.dtype), question)
+    with jax.enable_x64(x64):
+        trace = jax.make_jaxpr(functools.partial(_reply, program), return_shape=True)
+        closed, shapes = trace(constants, data, *narrow)
+    operands = map(float64.widen, jax.tree.leaves((constants, data, question)))
+    outputs = jaxpr_as_fun(float64.widened(closed))(*operands)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _eager(tracing: Tracing) -> Objective:
@@ -113,7 +137,7 @@ def _types(outputs: Any, values: list[Any]) -> Types:
     return Types(tree, kinds(leaves), kinds(values))
 
 
-def _stand_in(call: Call, types: Types, traits: Hosted, bare: bool = False) -> Call:
+def _stand_in(call: Call, types: Types, traits: Traits, bare: bool = False) -> Call:
     """A `bare` one only finds the first point."""
     given = call.flat.rebuild(call.flat.data)
     limited: Any = None

@@ -21,6 +21,7 @@ from jaxcg.rules.products import Products
 from jaxcg.rules.settings import UserFunction
 from jaxcg.rules.steps.line import Trial
 from jaxcg.tracing import cache, constraints, refs, signatures
+from jaxcg.tracing.inputs import Traits
 from jaxcg.tracing.traced import Traced
 from jaxcg.tracing.variables import Variables
 
@@ -51,7 +52,7 @@ class Traces(NamedTuple):
     method: Method  # of types, for its structure
     outputs: tuple[Any, Any]  # the types of f and aux
     cost: Cost | None = None
-    twice_differentiable: bool = False
+    traits: Traits = Traits()
     low_precision: bool = False
     frozen: tuple[str, ...] = ()  # the Python floats of x0 that f reads
     constraints: Any = None  # their `Layout`

@@ -9,11 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.drivers import slices
+from jaxcg.linalg import float64
 from jaxcg.linalg.precision import full_precision
 from jaxcg.linalg.vectors import Vector
 from jaxcg.rules.preconditioners import Cost
 from jaxcg.tracing import cache, collectives, cost
 from jaxcg.tracing.functions import Traces
+from jaxcg.tracing.inputs import Traits
+
+_BATCH_BYTES = 2**25  # of the arrays that Hessian products under one `vmap` make, by `cost`
 
 
 def completed(
@@ -26,7 +30,7 @@ def completed(
     if "both" not in programs:
         programs["both"] = functools.partial(with_gradient, own, forward=forward)
     if cache.jit_is_off() and slices.is_eager():  # then f must only ever see numbers
-        return traces._replace(programs=programs)
+        return traces._replace(programs=programs, traits=Traits("fun" in programs))
 
     if jaxpr := getattr(own, "jaxpr", None):
         programs["both"] = collectives.agreed(programs["both"], jaxpr, reverse)
@@ -35,18 +39,26 @@ def completed(
     examples = constants["both"], data, x
     traced = programs["both"].trace(*examples)
     f, _, aux = traced.out_info
-    jaxprs = [traced.jaxpr.jaxpr]
+    closed = [traced.jaxpr]
     twice = curved and _has_hessian(programs["both"], *examples)
     if traces.constraints is not None:
         both = functools.partial(_constraints_with_gradient, programs["constraints"])
         examples = constants["constraints"], data, x
-        jaxprs.append(jax.make_jaxpr(both)(*examples).jaxpr)
+        closed.append(jax.make_jaxpr(both)(*examples))
         twice = twice and _has_hessian(both, *examples)
+    jaxprs = [own.jaxpr for own in closed]
+    total = Cost(*map(sum, zip(*map(cost.of, jaxprs), strict=True)))
+    traits = Traits(
+        has_values="fun" in programs,
+        has_products=twice,
+        rounding_error=max(map(float64.rounding_error, closed)),
+        products_at_once=_products_at_once(jaxprs, total) if twice else 1,
+    )
     return traces._replace(
         programs=programs,
         outputs=(f, aux),
-        cost=Cost(*map(sum, zip(*map(cost.of, jaxprs), strict=True))),
-        twice_differentiable=twice,
+        cost=total,
+        traits=traits,
         low_precision=any(map(cost.has_low_precision, jaxprs)),
     )
 
@@ -64,6 +76,12 @@ def with_gradient(
     with full_precision():
         g, (f, aux) = (jax.jacfwd if forward else jax.grad)(twice, has_aux=True)(x)
     return f, tuple(block.astype(x[0].dtype) for block in g), aux
+
+
+def _products_at_once(jaxprs: list[Any], total: Cost) -> int:
+    """Together, products are quicker. But `vmap` may refuse a callback or a foreign function."""
+    names = {equation.primitive.name for jaxpr in jaxprs for equation in cost.equations(jaxpr)}
+    return 1 if names & float64.FOREIGN else max(int(_BATCH_BYTES / max(total.bytes, 1)), 1)
 
 
 def _constraints_with_gradient(fun: Any, *arguments: Any) -> tuple[Array, Vector, Any]:

@@ -2,14 +2,17 @@
 
 from typing import Any, NamedTuple
 
+from jaxcg.linalg import float64
 from jaxcg.tracing import choice
 
 
-class Hosted(NamedTuple):
-    """What the host can tell of an objective that the program does not hold."""
+class Traits(NamedTuple):
+    """What an objective can provide. `Problem` has these fields too, and explains them."""
 
-    has_values: bool
-    has_products: bool
+    has_values: bool = True
+    has_products: bool = False
+    rounding_error: float = float64.EPS
+    products_at_once: int = 1
 
 
 class StaticOptions(NamedTuple):
@@ -24,7 +27,7 @@ class StaticOptions(NamedTuple):
     absent: tuple[bool, ...]  # the `Inputs` that are None
     choices: choice.Allowed
     memory: int | None = None  # what `auto` chose when the solve began
-    hosted: Hosted | None = None
+    hosted: Traits | None = None  # of an objective that the host calls
     multilevel: bool = False
 
 

@@ -16,7 +16,7 @@ from jaxcg.constraints.lagrangian import Limits
 from jaxcg.derivatives import implicit
 from jaxcg.drivers.objective import Objective
 from jaxcg.drivers.stepper import Stepper
-from jaxcg.finish.machine import finish_for
+from jaxcg.finish.handover import finish_for
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import first_of
 from jaxcg.methods import Method
@@ -34,7 +34,7 @@ from jaxcg.spaces.product import Product
 from jaxcg.spaces.space import Space
 from jaxcg.tracing import choice
 from jaxcg.tracing.functions import Traces, is_users
-from jaxcg.tracing.inputs import Hosted, Inputs, StaticOptions
+from jaxcg.tracing.inputs import Inputs, StaticOptions
 
 
 class Program:
@@ -136,7 +136,7 @@ class Program:
             checks += [limited.is_valid(), outer.ctol >= 0]
         valid = functools.reduce(jnp.logical_and, checks, space.is_valid())
         report = None if inputs.listener is None else Partial(self._tell, inputs.listener)
-        has = self.options.hosted or Hosted("fun" in bound, traces.twice_differentiable)
+        has = self.options.hosted or traces.traits
         problem = Problem(
             method=method,
             space=space,
@@ -147,6 +147,8 @@ class Program:
             max_change=max_change,
             has_values=has.has_values,
             has_products=has.has_products,
+            rounding_error=has.rounding_error,
+            products_at_once=has.products_at_once,
         )
         if self.options.multilevel:
             manifolds = inputs.manifolds or [None] * len(inputs.x0)

@@ -69,24 +69,21 @@ def test_a_parabola_in_the_calendar_year(n, memory):
         centred = np.c_[t**0, t - 2010, (t - 2010) ** 2, features[:, 3:]]
         least = np.linalg.lstsq(centred, seen)[1][0]
         reached = np.sum((features @ np.float64(result.x) - seen) ** 2)
-        assert reached < 1.01 * least if result.success else n > 64, (seed, result)
+        assert result.success and reached < 1.01 * least, (seed, result)
 
 
 @pytest.mark.slow
-def test_collinear_columns_that_explain_little_are_seldom_said_to_run_off():
-    successes = 0
+def test_collinear_columns_that_explain_little_are_solved():
     for seed in range(40):
         rng = np.random.default_rng(seed)
         features, seen = rng.normal(size=(15_000, 4)), rng.normal(size=15_000)
         features[:, 1] = features[:, 0] + 1e-3 * features[:, 1]
         result = jaxcg.minimize(squares, np.zeros(4), (features, seen))
         reached = np.sum((features @ np.float64(result.x) - seen) ** 2)
-        assert reached < np.linalg.lstsq(features, seen)[1][0] + 0.1, seed
-        successes += bool(result.success)
-    assert successes >= 28  # the others have a fall along the valley that is within f's noise
+        assert result.success and reached < np.linalg.lstsq(features, seen)[1][0] + 1e-3, seed
 
 
-def test_a_quintic_among_many_columns_does_not_succeed_short_of_its_last_valley():
+def test_a_quintic_among_many_columns_is_solved_to_its_last_valley():
     for seed in range(12):
         rng = np.random.default_rng(seed)
         powers = rng.uniform(1, 2, (1000, 1)) ** np.arange(6)
@@ -96,7 +93,7 @@ def test_a_quintic_among_many_columns_does_not_succeed_short_of_its_last_valley(
         result = jaxcg.minimize(squares, np.zeros(100), (features, seen))
         least = np.sum((seen - basis @ (seen @ basis)) ** 2)
         reached = np.sum((features @ np.float64(result.x) - seen) ** 2)
-        assert reached < 1.01 * least or not result.success, (seed, result)
+        assert result.success and reached < 1.01 * least, (seed, result)
 
 
 @pytest.mark.slow
@@ -111,11 +108,11 @@ def test_a_subspace_through_qr_succeeds_despite_the_noise_along_its_symmetries()
     values = np.linalg.eigvalsh(matrix)
     results = [jaxcg.minimize(energy, x0, (matrix,)) for x0 in rng.normal(size=(20, 24, 5))]
     np.testing.assert_allclose([r.fun for r in results], values[:5].sum(), rtol=1e-5)
-    assert sum(bool(r.success) for r in results) >= 16
+    assert all(r.success for r in results)
 
 
 @pytest.mark.slow
-def test_a_decay_whose_variables_run_off_does_not_blame_the_dtype():
+def test_a_decay_whose_variables_run_off_has_no_minimum():
     t = np.linspace(0, 3, 40)
     fun = lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] - 640 + 4 * np.exp(-7 * t)) ** 2)
     with jax.enable_x64(True):
@@ -125,22 +122,17 @@ def test_a_decay_whose_variables_run_off_does_not_blame_the_dtype():
         if result.success:
             np.testing.assert_allclose(result.x, [-4, 7, 640], rtol=1e-8)
         else:
-            assert "running off" in result.message and "another start" in result.message
-            assert "float64" not in result.message
+            assert result.status == Status.NO_MINIMUM
 
 
 @both_dtypes
 def test_separable_classes_have_no_minimum(x64):
-    named = 0
-    for seed in range(8):
+    for seed in range(24):
         features = np.c_[np.ones(100), np.random.default_rng(seed).normal(size=(100, 3))]
         labels = 1.0 * (features @ [0.3, 1, -2, 0.5] > 0)
         with jax.enable_x64(x64):
             result = jaxcg.minimize(logit, np.zeros(4), (features, labels))
-        # Far enough out, this f's gradient is rounding error, and a search may fail on it first.
-        assert not result.success, (seed, result)
-        named += "No minimum is near" in result.message
-    assert named >= 4
+        assert result.status == Status.NO_MINIMUM, (seed, result)
 
 
 def test_a_relu_network_suspects_a_kink():

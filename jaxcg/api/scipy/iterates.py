@@ -38,7 +38,7 @@ def drive(
     x64, words, stopped = jax.config.jax_enable_x64, None, False  # type: ignore[attr-defined]
     with jax.enable_x64(True):
         state = _init(solve, x0)
-        for before, state, moved in host.run(solve, objective.reply, state):  # noqa: B020
+        for before, state, moved in host.run(solve, host.Replies(objective.reply), state):  # noqa: B020
             if not np.asarray(state.descent.search.done):
                 continue
             accepted = moved and np.asarray(state.descent.search.rule.verdict) == ACCEPTED

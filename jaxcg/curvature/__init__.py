@@ -1,0 +1,1 @@
+"""The Hessian of f, for the finish, derivatives, `covariance` and the multilevel preconditioner."""

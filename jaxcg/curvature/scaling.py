@@ -1,0 +1,54 @@
+"""The scale of each variable, estimated from a few products with the Hessian."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.linalg import varying, vectors, xla
+from jaxcg.linalg.cg import Operator, unscaled
+from jaxcg.linalg.vectors import Vector
+
+PRODUCTS = 6  # three approach scales that are decades apart, and three average out chance
+_CHANCE = 0.45  # the `spread` that random products give to scales that are all equal
+
+
+def estimate(hessian: Operator, sizes: Vector, products: Any = PRODUCTS) -> Vector:
+    """The s for which the rows of H / ssᵀ have a length of about 1, after Ruiz (2001).
+
+    A product with a random vector estimates the lengths of all rows at once. The first guess is
+    1 / `sizes`. A variable whose row is zero gets 0.
+    """
+
+    def refine(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
+        count, scale = carry
+        rows = hessian(unscaled(vectors.scatter(scale, count), scale))
+        weight = 1 / jnp.maximum(count - 1, 1).astype(scale[0].dtype)
+
+        def block(s: Array, row: Array) -> Array:
+            mean = jnp.hypot(jnp.sqrt(1 - weight) * s, jnp.sqrt(weight) * row)
+            return jnp.sqrt(s) * jnp.sqrt(mean)
+
+        return count + 1, vectors.each(block, scale, rows)
+
+    start = jnp.int32(0), vectors.each(jnp.reciprocal, sizes)
+    _, scale = varying.while_loop(lambda carry: carry[0] < products, refine, start)
+    # Equal scales make a better preconditioner than estimates of them that differ by chance.
+    mean, spread = vectors.spread(scale)
+    return xla.select(spread < _CHANCE, vectors.each(lambda s: mean * jnp.sign(s), scale), scale)
+
+
+def typical_sizes(magnitudes: Vector, largest: Vector, scale: Vector, f: Array) -> Vector:
+    """A size for each variable that is meaningful even where the variable is near 0.
+
+    It is the change that affects f as much as an average variable's own magnitude does, but at
+    least the variable's magnitude and at most `largest`.
+    """
+    total = vectors.total(lambda x, s: (x * s) ** 2, magnitudes, scale) + abs(f)
+    average = jnp.sqrt(total / vectors.size(scale))
+
+    def block(magnitude: Array, most: Array, s: Array) -> Array:
+        is_capped = (s * most <= average) | (average == 0)
+        return jnp.where(is_capped, most, jnp.maximum(magnitude, average / jnp.where(s > 0, s, 1)))
+
+    return vectors.each(block, magnitudes, largest, scale)

@@ -1,0 +1,162 @@
+"""Two ways to solve (H + μS²)u = b, where the scale S² is about the Hessian's diagonal."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.curvature import dense, scaling
+from jaxcg.curvature.hessian import product_error
+from jaxcg.finish.accuracy import ROUNDINGS, Accuracy
+from jaxcg.linalg import vectors, xla
+from jaxcg.linalg.cg import Operator, Solution, linear_cg, unscaled
+from jaxcg.linalg.scalars import over_or
+from jaxcg.linalg.vectors import Vector
+from jaxcg.solver.problem import Problem
+
+MOST_DENSE = 64  # variables; with more, linear CG usually needs fewer products than H has columns
+_HARMLESS = 1e-4
+
+
+class Model(NamedTuple):
+    """What is known of the Hessian at the current point."""
+
+    scale: Vector
+    eigenvalues: Any = None  # of the scaled Hessian, in ascending order
+    eigenvectors: Any = None
+
+
+class System(NamedTuple):
+    hessian: Operator
+    tangent: Operator  # the projection onto the free directions
+    b: Vector
+    damping: Array  # μ
+    target: Array  # the residual that is small enough
+    limit: Array  # the most products to take
+
+
+def least_curvature(problem: Problem) -> float:
+    """Below this, a curvature of the scaled Hessian cannot be told from 0."""
+    return ROUNDINGS * product_error(problem)
+
+
+def _scale_with_slope(scale: Vector, gradient: Vector, sizes: Vector, is_damped: Any) -> Vector:
+    """Give a scale to a variable that has a slope and little curvature, so damping limits it."""
+
+    def block(s: Array, g: Array, size: Array) -> Array:
+        return jnp.where(is_damped | (s == 0), jnp.maximum(s, jnp.sqrt(abs(g)) / jnp.sqrt(size)), s)
+
+    return vectors.each(block, scale, gradient, sizes)
+
+
+@dataclasses.dataclass(frozen=True)
+class Dense:
+    """An eigendecomposition at each point. Negative eigenvalues count by their absolute values."""
+
+    problem: Problem
+
+    def blank(self, x: Vector) -> Model:
+        zeros = vectors.filled(x, 0)
+        flat = vectors.ravel(zeros)
+        return Model(zeros, flat, jnp.outer(flat, flat))
+
+    def measuring_products(self, is_first: Any) -> Any:
+        return self.problem.packing.size
+
+    def measure(
+        self,
+        old: Model,
+        hessian: Operator,
+        gradient: Vector,
+        sizes: Vector,
+        damping: Array,
+        is_first: Array,
+    ) -> Model:
+        matrix = dense.matrix_of(hessian, gradient, self.problem.products_at_once)
+        scale = vectors.unravel(dense.scale_of(matrix, vectors.ravel(sizes)), gradient)
+        scale = xla.once(_scale_with_slope(scale, gradient, sizes, damping > 0))
+        return Model(scale, *jnp.linalg.eigh(dense.scaled(matrix, vectors.ravel(scale))))
+
+    def solve(self, model: Model, system: System, accuracy: Accuracy) -> Solution:
+        slopes = dense.times(model.eigenvectors.T, vectors.ravel(unscaled(system.b, model.scale)))
+        least = least_curvature(self.problem) * jnp.maximum(model.eigenvalues[-1], 1)
+        weights = slopes / (jnp.maximum(abs(model.eigenvalues), least) + system.damping)
+        # Rounding error in the gradient must not send x far along a symmetry.
+        noise = jnp.where(abs(model.eigenvalues) < least, accuracy.null_slope, accuracy.slope)
+        is_noise = (abs(slopes) < noise) & (abs(weights) > _HARMLESS * accuracy.length)
+        weights = jnp.where(is_noise, 0, weights)
+        u = self._in_user_units(model, dense.times(model.eigenvectors, weights))
+        softest = self._in_user_units(model, model.eigenvectors[:, 0])
+        return Solution(
+            u, softest, model.eigenvalues[0], jnp.zeros_like(system.target), jnp.int32(0)
+        )
+
+    def null_part(self, model: Model, v: Vector) -> Vector:
+        """The part of v along which the Hessian is nearly singular."""
+        weights = dense.times(model.eigenvectors.T, vectors.ravel(vectors.multiply(v, model.scale)))
+        weights = jnp.where(
+            abs(model.eigenvalues) < least_curvature(self.problem) ** 0.5, weights, 0
+        )
+        return self._in_user_units(model, dense.times(model.eigenvectors, weights))
+
+    def _in_user_units(self, model: Model, scaled: Array) -> Vector:
+        return unscaled(vectors.unravel(scaled, model.scale), model.scale)
+
+
+@dataclasses.dataclass(frozen=True)
+class MatrixFree:
+    """Linear CG, preconditioned by what the descent has learned (Morales and Nocedal, 2000)."""
+
+    problem: Problem
+    learned: Operator | None
+
+    def blank(self, x: Vector) -> Model:
+        return Model(vectors.filled(x, 0))
+
+    def measuring_products(self, is_first: Any) -> Any:
+        return jnp.where(is_first, jnp.int32(scaling.PRODUCTS), 0)
+
+    def measure(
+        self,
+        old: Model,
+        hessian: Operator,
+        gradient: Vector,
+        sizes: Vector,
+        damping: Array,
+        is_first: Array,
+    ) -> Model:
+        """Only the scale is kept, and it is estimated once."""
+        scale = scaling.estimate(hessian, sizes, self.measuring_products(is_first))
+        return Model(
+            xla.select(is_first, _scale_with_slope(scale, gradient, sizes, False), old.scale)
+        )
+
+    def solve(self, model: Model, system: System, accuracy: Accuracy) -> Solution:
+        def damped(v: Vector) -> Vector:
+            block = lambda hv, v, s: hv + system.damping * s * (s * v)
+            return vectors.each(block, system.hessian(v), v, model.scale)
+
+        def precondition(r: Vector) -> Vector:
+            if self.learned is None:
+                return unscaled(unscaled(r, model.scale), model.scale)
+            if self.problem.preconditioner is not None:
+                return self.learned(r)
+            # The diagonal covers the variables that the descent has never moved.
+            block = lambda z, r, s: z + over_or(0, over_or(0, r, s), s) / 10
+            return vectors.each(block, self.learned(r), r, model.scale)
+
+        return linear_cg(
+            damped,
+            system.b,
+            model.scale,
+            target=system.target,
+            limit=system.limit,
+            least_curvature=least_curvature(self.problem),
+            least_slope=accuracy.null_slope,
+            precondition=lambda r: system.tangent(precondition(r)),
+        )
+
+    def null_part(self, model: Model, v: Vector) -> Vector:
+        """Products alone do not show the null space."""
+        return vectors.filled(v, 0)
