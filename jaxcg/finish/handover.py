@@ -48,6 +48,7 @@ class FinishState(NamedTuple):
     reason: Array
     status: Array  # from the last run, until the descent has evaluated f at its x
     cause: Array
+    has_faded: Array  # in any run
 
 
 class Finished(NamedTuple):
@@ -58,6 +59,7 @@ class Finished(NamedTuple):
     resets_memory: Array
     work: Array
     verdict: Array
+    has_faded: Array
 
 
 def finish_for(problem: Problem) -> GradientFinish:
@@ -80,6 +82,7 @@ class NewtonFinish(GradientFinish):
             reason=count,
             status=first_of(otherwise=Status.RUNNING),
             cause=count,
+            has_faded=jnp.asarray(False),
         )
 
     def renewed(self, state: SolverState) -> FinishState:
@@ -181,6 +184,7 @@ class NewtonFinish(GradientFinish):
             ),
             work=end.work,
             verdict=end.verdict,
+            has_faded=end.has_faded,
         )
 
     def _solver(self, state: SolverState) -> Dense | MatrixFree:
@@ -202,6 +206,7 @@ class NewtonFinish(GradientFinish):
         status = first_of(
             (verdict == Verdict.MINIMUM.value, Status.CONVERGED),
             (verdict == Verdict.NO_MINIMUM.value, Status.NO_MINIMUM),
+            (has_failed & (own.has_faded | end.has_faded), Status.NO_MINIMUM),
             (
                 has_failed & (verdict == Verdict.NOT_FINITE.value) & (counts.nit == 0),
                 Status.NOT_FINITE,
@@ -229,6 +234,7 @@ class NewtonFinish(GradientFinish):
             runs=own.runs + 1,
             status=status,
             cause=cause,
+            has_faded=own.has_faded | end.has_faded,
         )
         direction = state.descent.direction
         direction = problem.descent.rescale(direction, end.resets_memory, end.inverse_diagonal)

@@ -65,6 +65,7 @@ class State(NamedTuple):
     check: Check  # its phase and its t say where the next trial is
     step: Step
     idle: Array  # trials since the last progress
+    has_faded: Array
     trials: Array
     work: Array  # evaluations and products
     verdict: Array
@@ -103,6 +104,7 @@ class Newton:
                 zero, zero, zero, count, zero, zero + jnp.inf, zero + jnp.inf, jnp.asarray(False)
             ),
             idle=count,
+            has_faded=jnp.asarray(False),
             trials=count,
             work=count,
             verdict=first_of((wanted, Verdict.RUNNING), otherwise=Verdict.UNFINISHED),
@@ -345,6 +347,7 @@ class Newton:
                 is_indefinite=is_indefinite,
             ),
             idle=jnp.where(is_record, 0, state.idle),
+            has_faded=state.has_faded | (fades & (last.fading > 0)),
         )
 
     def _next_check(self, state: State) -> State:
@@ -392,7 +395,6 @@ class Newton:
         verdict = first_of(
             (phase == Phase.PASSED.value, Verdict.MINIMUM),
             (phase == Phase.PLATEAU.value, Verdict.NO_MINIMUM),
-            ((step.fading >= 3) & (trial.change > 0) & (trial.slope < 0), Verdict.NO_MINIMUM),
             (phase == Phase.SADDLE.value, Verdict.WRONG_SLOPE),
             (hands_back | (state.work >= self.budget), Verdict.UNFINISHED),
             (~is_stuck | is_done, Verdict.RUNNING),
