@@ -61,7 +61,8 @@ class Machine:
 
     def measured(self, problem: Problem, state: SolverState) -> Problem:
         """The problem whose preconditioner has the latest scales."""
-        preconditioner = Multilevel.of(self.fields, state.multilevel.scales)
+        own = state.multilevel
+        preconditioner = Multilevel.of(self.fields, own.scales, is_guess=own.drift == jnp.inf)
         return dataclasses.replace(problem, preconditioner=preconditioner)
 
     def notice(self, problem: Problem, state: SolverState, outcome: Outcome) -> SolverState:

@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.linalg import vectors
+from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.packing import Packing
+from jaxcg.linalg.scalars import safe_scale
 from jaxcg.linalg.vectors import Vector
 from jaxcg.multilevel import scales
 from jaxcg.multilevel.grid import Grid, Pyramid
@@ -44,16 +46,25 @@ class Fields:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Multilevel:
-    """It stands where a user's preconditioner would."""
+    """It stands where a user's preconditioner would.
+
+    Until the scales have been measured they are a guess, which knows nothing of the units of f. The
+    vector is then normalised first, since g·Pg would otherwise underflow or overflow.
+    """
 
     fields: Fields = static()
     scales: list[Scales] = dataclasses.field(default_factory=list)
     weights: list[Pyramid] = dataclasses.field(default_factory=list)
+    is_guess: Any = False
 
     @classmethod
-    def of(cls, fields: Fields, measured: list[Scales]) -> "Multilevel":
-        return cls(fields, measured, [*map(scales.coarse_weights, fields.grids, measured)])
+    def of(cls, fields: Fields, measured: list[Scales], is_guess: Array) -> "Multilevel":
+        return cls(
+            fields, measured, [*map(scales.coarse_weights, fields.grids, measured)], is_guess
+        )
 
     def __call__(self, x: Vector, v: Vector) -> Vector:
+        normaliser = lambda: safe_scale(vectors.largest(v)[0])
+        v = vectors.scaled(xla.when(self.is_guess, normaliser, jnp.ones((), v[0].dtype)), v)
         each = self.fields.grids, self.scales, self.weights, self.fields.split(v)
         return self.fields.join([*map(scales.precondition, *each)], v)

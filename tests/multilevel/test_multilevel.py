@@ -150,3 +150,16 @@ def test_no_grid_and_another_name_are_errors():
         jaxcg.minimize(jnp.sum, np.zeros((3, 3)), **MULTILEVEL)
     with pytest.raises(ValueError, match='or "multilevel"'):
         jaxcg.minimize(jnp.sum, np.zeros(99), preconditioner="multigrid")
+
+
+def test_spins_are_solved_whatever_the_unit_of_their_energy():
+    """In joules, the squares of the gradient underflow. The ground state points along z."""
+
+    def energy(m, unit):
+        exchange = sum(jnp.sum(jnp.diff(m, axis=axis) ** 2) for axis in (0, 1))
+        return unit * (exchange + 0.05 * jnp.sum(m[..., :2] ** 2))
+
+    x0 = np.float32(0.3 * np.random.default_rng(0).normal(size=(48, 48, 3)) + [0, 0, 1])
+    for unit in np.float32([1, 1e-22, 1e-26, 1e25]):
+        result = jaxcg.minimize(energy, x0, unit, manifold=jaxcg.manifolds.Sphere(), **MULTILEVEL)
+        assert result.success and result.nfev < 100 and np.abs(result.x[..., :2]).max() < 1e-3
