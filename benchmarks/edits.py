@@ -1,6 +1,7 @@
 """The wait after an edit to f, as a ratio to SciPy's L-BFGS-B on a jitted gradient of the new f.
 
-Also what a warm eager call adds, and a second process with JAX's persistent cache. All in float32.
+It also measures what the trace of f adds to a warm eager call, with and without `jax.jit` around f,
+and the first call of a second process with JAX's persistent cache. Everything is in float32.
 """
 
 import argparse
@@ -93,15 +94,15 @@ def new_formula(name):
     return waits(solve, [edited(name, formula=i) for i in range(len(PENALTIES))])
 
 
-def warm_call(name):
-    """No iterations, so that the solve's own noise does not hide the difference."""
+def warm_call(name, wrap=lambda fun: fun):
+    """No iterations, so that the solve's own noise does not hide the cost of tracing f."""
     fun, x0 = edited(name)
-    eager = lambda x: jaxcg.minimize(fun, x, maxiter=0)
+    eager = functools.partial(jaxcg.minimize, wrap(fun), maxiter=0)
     calls = {f: functools.partial(f, x0) for f in (eager, jax.jit(eager))}
     for call in calls.values():
         once(call)
     ours, jitted = race(calls, seconds=0.3).values()
-    return milliseconds(ours), milliseconds(jitted), f"adds {(ours - jitted) * 1e6:.0f} µs"
+    return milliseconds(ours), milliseconds(jitted), f"adds {milliseconds(ours - jitted)} ms"
 
 
 def first_call(name, numbers, folder):
@@ -129,6 +130,11 @@ ROWS = {
     "numbers": (new_numbers, "new numbers in a new lambda", "SciPy"),
     "formula": (new_formula, "a new formula, with jit=False", "SciPy"),
     "warm": (warm_call, "a warm call of an unchanged f", "under jax.jit"),
+    "jitted": (
+        functools.partial(warm_call, wrap=jax.jit),
+        "the same with jax.jit(f)",
+        "under jax.jit",
+    ),
     "process": (second_process, "a second process, with the persistent cache", "the first"),
 }
 

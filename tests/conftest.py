@@ -30,3 +30,13 @@ def programs_are_freed():
     """Otherwise a run holds gigabytes of them."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever XLA compiles a program."""
+    seen = []
+    listen = lambda event, *_, **__: event.endswith("backend_compile_duration") and seen.append(1)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

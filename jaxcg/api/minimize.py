@@ -15,11 +15,12 @@ from jaxcg.drivers import slices
 from jaxcg.linalg.packing import stands_alone
 from jaxcg.methods import Method
 from jaxcg.solver.result import Result
+from jaxcg.solver.state import MOST
 from jaxcg.tracing import cache, choice, collectives, concrete, manifolds
 from jaxcg.tracing.call import Call
 from jaxcg.tracing.constraints import checked
 from jaxcg.tracing.functions import Recipe, UserFunctions
-from jaxcg.tracing.inputs import Inputs, StaticOptions
+from jaxcg.tracing.inputs import DEFAULT_MAXITER, Inputs, StaticOptions
 from jaxcg.tracing.program import Program
 from jaxcg.tracing.variables import Variables
 
@@ -54,8 +55,7 @@ def minimize(
     """Find a local minimum of `fun(x, *args)`, starting from `x0`.
 
     It is a pure JAX function: `jit`, `vmap`, `scan` and `grad` go through it. `fun` must be
-    pure. It is traced again when something that it reads has been rebound, and compiled again only
-    when its formula or its shapes change.
+    pure. It is traced at every call, and compiled again only when its formula or its shapes change.
 
     >>> result = minimize(lambda x: ((x - 3) ** 2).sum(), [0.0, 1.0])
     >>> bool(result.success), result.x.round(3).tolist()
@@ -63,8 +63,9 @@ def minimize(
 
     Args:
         fun: Returns one real number.
-        x0: Any pytree. If it holds float or complex arrays, only they are variables. If it holds
-            none, its numbers become floats, and a list of them is one array.
+        x0: Any pytree. The variables are its float and complex arrays, and the Python floats in
+            its dicts, lists and tuples. If it holds no such array, all its numbers become floats,
+            and a list of them is one array.
         args: More arguments for `fun`, `jac` and `preconditioner`. Arrays and floats are traced,
             and the rest is static. Anything but a tuple is one argument.
         method: A name from `methods.names()`, or a `Method`.
@@ -159,13 +160,15 @@ def minimize(
     return as_trees(variables, result)
 
 
-def compiled(call: Call) -> tuple[Program, Any]:
-    """The call's program, and its constants."""
+def compiled(call: Call, lanes: int = 1) -> tuple[Program, Any]:
+    """Trace the call's functions, and return their program and its constants."""
     program, constants = call.program(report)
+    options.require_room(program.traces.method, program.packing, call.options.history, lanes)
     if frozen := program.traces.frozen:
         warnings.warn(
-            f"f depends on {', '.join(frozen)}, but a Python float beside arrays stays fixed. To "
-            "vary it, write jnp.asarray(value); to keep it fixed, pass it in args.",
+            f"f depends on {', '.join(frozen)}, but a Python float in a pytree class stays fixed. "
+            "To vary it, write jnp.asarray(value); to keep it fixed, pass it in args or make the "
+            "field static.",
             stacklevel=4,
         )
     return program, constants
@@ -214,6 +217,9 @@ def prepare(
         max_change = variables.weights(
             "max_change", max_change, np.inf, lambda v: v > 0, "positive"
         )
+    # An absent limit gets a value of the same type, so that giving one compiles nothing.
+    if gtol is None and ftol is None:
+        ftol = 0.0
     inputs = Inputs(
         x0=variables.arrays,
         data=flat.data,
@@ -223,8 +229,8 @@ def prepare(
         gtol=options.tolerance("gtol", gtol),
         ftol=options.tolerance("ftol", ftol),
         ftarget=options.tolerance("ftarget", ftarget, -math.inf),
-        maxiter=options.limit("maxiter", maxiter, 0),
-        maxfev=options.limit("maxfev", maxfev, 1),
+        maxiter=DEFAULT_MAXITER if maxiter is None else options.limit("maxiter", maxiter, 0),
+        maxfev=MOST if maxfev is None else options.limit("maxfev", maxfev, 1),
         ctol=options.tolerance("ctol", ctol),
         manifolds=manifolds.read(variables, manifold),
     )

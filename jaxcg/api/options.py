@@ -1,14 +1,20 @@
 """Checks of the options that several fronts share."""
 
+import functools
 import math
 import numbers
+import os
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcg import methods
+from jaxcg.linalg.packing import Packing
 from jaxcg.methods import Method
+from jaxcg.rules.preconditioners import LimitedMemory
 from jaxcg.rules.settings import number
+from jaxcg.solver.result import History
 from jaxcg.solver.state import MOST
 
 # Each is far above any use, and far below what would exhaust a machine's memory.
@@ -57,6 +63,35 @@ def size(name: str, value: Any, least: int) -> int:
     if int(value) > LARGEST.get(name, math.inf):
         raise ValueError(f"The size of {name} must be at most {LARGEST[name]:,}, not {value:,}.")
     return int(value)
+
+
+def require_room(method: Method, packing: Packing, history: int = 0, lanes: int = 1) -> None:
+    """Raise if the arrays that `memory` or `history` asks for cannot fit on this machine.
+
+    A batch runs its lanes in chunks, but returns the history of all of them.
+    """
+    learner = method.preconditioner
+    pairs = learner.memory if isinstance(learner, LimitedMemory) else 0
+    for name, value, entries, amount in (
+        ("memory", pairs, 2 * pairs * packing.size, f"{packing.size:,} variables"),
+        ("history", history, len(History._fields) * history * lanes, f"{lanes:,} lanes"),
+    ):
+        if (needed := entries * packing.dtype.itemsize) > _available_bytes():
+            raise ValueError(
+                f"{name}={value:,} needs {needed / 1e9:,.0f} GB for {amount}, but there are only "
+                f"{_available_bytes() / 1e9:,.0f} GB. Choose a smaller {name}."
+            )
+
+
+@functools.cache
+def _available_bytes() -> float:
+    """The memory of all the accelerators together, or else that of the hosts."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit * jax.device_count()
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * jax.process_count()
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        return math.inf
 
 
 def gradient_source(jac: Any) -> Any:

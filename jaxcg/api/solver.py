@@ -1,8 +1,8 @@
 """`Solver`: a solve that its caller steps, saves and resumes."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxcg.solver.state import MOST, SolverState
 from jaxcg.tracing import cache, collectives, concrete, manifolds
 from jaxcg.tracing.call import Call
 from jaxcg.tracing.program import Program, as_count
-from jaxcg.tracing.variables import Variables
+from jaxcg.tracing.variables import Variables, has_arrays, with_floats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +37,14 @@ class _Layout:
     types: concrete.Types | None  # with jit=False
 
 
+class _Traced(NamedTuple):
+    """What a solver traced for a state, so that eager steps need not trace again."""
+
+    solver: "Solver"
+    manifolds: tuple[Any, ...] | None
+    programs: dict[Hashable, tuple[Program, Any]]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class State:
@@ -46,6 +54,8 @@ class State:
     _result: Result
     _others: list[Any]  # the traced leaves of x0 that are no variables, with None for the rest
     _layout: _Layout = static()
+    # This is no part of the pytree, so a state that has been through a transformation has none.
+    _traced: ClassVar[_Traced | None] = None
 
     @property
     def _variables(self) -> Variables:
@@ -81,7 +91,10 @@ class Solver:
         self._fun, self._options = fun, options
 
     def init(self, x0: Any, args: Any = (), warm: State | None = None) -> State:
-        """The state after the evaluation at `x0`. It keeps the curvature that `warm` learned."""
+        """The state after the evaluation at `x0`. It keeps the curvature that `warm` learned.
+
+        `fun` is traced here, so later steps use what it reads now.
+        """
         start = collectives.per_device(Variables.of(x0), self._fun, as_tuple(args), self._options)
         call = prepare(self._fun, start, args, **self._options)
         state = self._advance(call, None if warm is None else _checked("warm", warm), 0, warm=True)
@@ -94,9 +107,15 @@ class Solver:
 
     def run(self, state: State, args: Any = (), steps: Any = None) -> State:
         """The state so many iterations on, or at the end. `args` must be those of `init`."""
-        call = prepare(self._fun, _checked("state", state)._variables, args, **self._options)
+        variables, traced = _checked("state", state)._variables, state._traced
+        settings, programs = self._options, {}
+        if traced is not None and traced.solver is self:
+            programs = traced.programs
+            if traced.manifolds is not None:
+                settings = settings | {"manifold": variables.join(traced.manifolds, others=False)}
+        call = prepare(self._fun, variables, args, **settings)
         steps = options.limit("steps", steps, 0)
-        return self._advance(call, state, MOST if steps is None else steps)
+        return self._advance(call, state, MOST if steps is None else steps, programs=programs)
 
     def result(self, state: State) -> Result:
         """The result so far. Its status is `RUNNING` until the end."""
@@ -122,9 +141,9 @@ class Solver:
         Raises:
             ValueError: It was saved for another objective, other `args` or another method.
         """
-        x, memory = checkpoint.start(saved, like)
+        variables, memory = _saved_variables(saved, like)
         try:
-            call = prepare(self._fun, Variables.of(x), args, **self._options)
+            call = prepare(self._fun, variables, args, **self._options)
             fresh = self._advance(call, None, 0, memory)
         except (TypeError, KeyError, IndexError, AttributeError) as error:
             raise ValueError(
@@ -139,7 +158,10 @@ class Solver:
             inner = _as_saved(inner, packing.vector(call.inputs.x0), max(packing.epsilons))
         placed = lambda new, old: jax.device_put(new, old.sharding if old.committed else None)
         buffers = jax.tree.map(placed, layout.bundle.pack(inner), fresh._buffers)
-        return self._advance(call, dataclasses.replace(fresh, _buffers=buffers), 0)
+        programs = fresh._traced and fresh._traced.programs
+        return self._advance(
+            call, dataclasses.replace(fresh, _buffers=buffers), 0, programs=programs
+        )
 
     def _advance(
         self,
@@ -148,17 +170,25 @@ class Solver:
         steps: Any,
         memory: int | None = None,
         warm: bool = False,
+        programs: dict[Hashable, tuple[Program, Any]] | None = None,
     ) -> State:
+        traced = _Traced(self, call.inputs.manifolds, {})
+
+        def program_for(call: Call) -> tuple[Program, Any]:
+            key = cache.context(), call.options, call.flat.signature()
+            traced.programs[key] = (programs or {}).get(key) or compiled(call)
+            return traced.programs[key]
+
         if state is not None:
             call = call._replace(options=call.options._replace(alone=state._layout.alone))
             memory = state._layout.memory
         types = None
         if not self._jit:
             known = None if state is None or warm else state._layout.types
-            call, reply_to, types = concrete.hosted(call, compiled, known)
-        program, constants = compiled(call)
+            call, reply_to, types = concrete.hosted(call, program_for, known)
+        program, constants = program_for(call)
         if memory is not None and memory != program.memory:  # what `auto` chose at first stands
-            program, constants = compiled(
+            program, constants = program_for(
                 call._replace(options=call.options._replace(memory=memory))
             )
         rest = call.variables.rest
@@ -191,7 +221,24 @@ class Solver:
             buffers = program.stepper.blank(constants, call.inputs) if buffers is None else buffers
             control = jnp.stack([np.int32(True), jnp.maximum(as_count(steps), 0), np.int32(MOST)])
             buffers, result, _ = _opaque(program, constants, call.inputs, buffers, control)
-        return State(buffers, result, [v if cache.is_traced(v) else None for v in rest], layout)
+        state = State(buffers, result, [v if cache.is_traced(v) else None for v in rest], layout)
+        if slices.is_eager():
+            object.__setattr__(state, "_traced", traced)
+        return state
+
+
+def _saved_variables(saved: Any, like: Any) -> tuple[Variables, int]:
+    """The saved point, and the memory that the method had.
+
+    Earlier releases kept a Python float beside arrays fixed. The saved gradient then has no entry
+    for it, and the solve goes on with that float fixed.
+    """
+    x, memory = checkpoint.start(saved, like)
+    if has_arrays(x):
+        variables = Variables.of(x, vary_floats=False)
+        if Packing.of(variables.arrays).size == np.size(saved.get("jac", ())):
+            return variables, memory
+    return Variables.of(checkpoint.start(saved, with_floats(like))[0]), memory
 
 
 def _as_saved(state: SolverState, x: Vector, eps: float) -> SolverState:

@@ -1,6 +1,6 @@
 """A program that pauses: one slice as a pure function, and slice after slice from the host."""
 
-import functools
+import itertools
 import math
 import time
 from typing import Any
@@ -30,7 +30,9 @@ class Stepper:
         self.blank, self.warmed = jax.jit(self._packed_start), jax.jit(self._warmed)
         self.advance = jax.jit(self._advance)
         self._enter, self._leave = jax.jit(self._entered), jax.jit(self._left)
-        self._from_host = functools.cache(self._jitted_for)
+        # These are made at once, so that threads which make the same first call share one.
+        kinds = itertools.product((False, True), repeat=2)
+        self._from_host = {kind: self._jitted_for(*kind) for kind in kinds}
 
     def run(
         self,
@@ -47,7 +49,7 @@ class Stepper:
         begun, in_place = state is not None, self.lay_out(constants, inputs).bytes > _KEPT_BYTES
         devices = placed[0].sharding.device_set if placed else {slices.default_device()}
         on_cpu = len(devices) == 1 and next(iter(devices)).platform == "cpu"
-        function = self._from_host(on_cpu, in_place)
+        function = self._from_host[on_cpu, in_place]
 
         def advance(carry: Any, share: int) -> Any:
             state, _, left = carry

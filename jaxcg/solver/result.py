@@ -77,6 +77,7 @@ class Cause(enum.IntEnum):
     CTOL = 5
     RUNAWAY = 6
     FLAT = 7
+    NOT_A_SPAN = 8  # This one explains an `INVALID_SETTING`.
 
 
 _CAUSES = {
@@ -105,6 +106,10 @@ _CAUSES = {
     Cause.CTOL: (
         "Rounding error or a kink in a constraint keeps the violation above ctol, which is in that "
         "constraint's own unit. Loosen ctol, or divide the constraint by its size."
+    ),
+    Cause.NOT_A_SPAN: (
+        "f or a constraint changes when the columns of a Grassmann array are rotated within their "
+        "span, so x is not a minimum. Use Stiefel() for that array."
     ),
     Cause.MATMUL: (
         "Progress stopped, and f's matrix products are set to a low precision, which a GPU rounds "
@@ -280,7 +285,7 @@ def message(status: int, cause: int, *, narrow: bool = False) -> str:
         return "Converged, although f shows noise far above its rounding error."
     if (status, cause) == (Status.SEARCH_FAILED, Cause.MATMUL):
         return f"{_CAUSES[Cause.MATMUL]} Or else: {Status.SEARCH_FAILED.message}"
-    if status != Status.PRECISION_LIMIT:
+    if status != Status.PRECISION_LIMIT and cause != Cause.NOT_A_SPAN:
         return Status(status).message
     return _CAUSES[Cause(cause)] + " Or use float64." * (narrow and cause in _NEED_DIGITS)
 

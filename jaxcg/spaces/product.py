@@ -14,6 +14,7 @@ from jaxcg.linalg.vectors import Vector
 from jaxcg.rules.settings import static
 from jaxcg.spaces.manifold import Manifold, by_part
 from jaxcg.spaces.space import PathPoint, Point, Projection, Space, Transported
+from jaxcg.spaces.stiefel import Grassmann
 
 _NORMAL = 16  # roundings: an entry whose tangent share is below this has none that can be measured
 
@@ -91,6 +92,16 @@ class Product(Space):
     def jac(self, point: Point) -> Vector:
         """The gradient that counts on each manifold, and f's own for the other arrays."""
         return self._each(point.g, lambda _, g: g, self.gradient(point))
+
+    def depends_on_basis(self, point: Point, decrease: Array) -> Array:
+        """Whether the gradient at the end of a solve shows that a `Grassmann` array is misused."""
+        arrays = self._arrays(point.x), self._arrays(point.g)
+        each = zip(self.manifolds, self.packing.dtypes, *arrays, strict=True)
+        found = jnp.asarray(False)
+        for manifold, dtype, x, g in each:
+            if isinstance(manifold, Grassmann):
+                found |= manifold.depends_on_basis(x, g, decrease, float(jnp.finfo(dtype).eps))
+        return found
 
     def _riemannian(self, point: Point) -> Point:
         gradient = lambda m, x, g: m.gradient(x, x, g)

@@ -19,6 +19,8 @@ from jaxcg.spaces.manifold import (
     whole_matrices,
 )
 
+_MARGIN = 30  # A slope must be this many times its estimated error in order to count.
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +77,18 @@ class Grassmann(Stiefel):
     def normal_share(self, x: Array) -> Array:
         rows = jnp.sum(squares(x), -1, keepdims=True)
         return by_part(lambda part: jnp.where(False, part, rows), x)
+
+    def depends_on_basis(self, x: Array, g: Array, decrease: Array, eps: float) -> Array:
+        """Whether f has a slope along a rotation of the columns within their span.
+
+        That slope is the skew-Hermitian part of XᴴG. It counts only if it is far above rounding
+        error. G may consist of nothing else at a minimum, so the error is also estimated from what
+        is left of the Riemannian gradient, and from the `decrease` of f since the start.
+        """
+        largest = lambda a: jnp.max(jnp.abs(a), initial=0)
+        overlap = inner(x, g)
+        error = largest(self.tangent(x, g)) + eps * jnp.abs(decrease).astype(x.real.dtype)
+        return largest(overlap - hermitian(overlap)) > eps**0.5 * largest(g) + _MARGIN * error
 
 
 def _excess(v: Array) -> Array:

@@ -1,24 +1,25 @@
-"""Two caches. One knows a call by its functions, and spares their tracing while they are unchanged.
+"""The cache of compiled programs, which are looked up by the structure of their traces.
 
-The other knows a program by its structure, and spares its compilation.
+The user's functions are traced at every call, so the cache never has to guess what they read.
 """
 
 import collections
+import copy
 import threading
 import weakref
-from collections.abc import Callable, Hashable, MutableMapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxcg.tracing import bindings, identity, refs
-from jaxcg.tracing.traced import jit_is_off, trace
+from jaxcg.tracing import refs, structure
+from jaxcg.tracing.traced import Traced, jit_is_off, trace
 
-__all__ = ["Flat", "context", "is_traced", "jit_is_off", "remembered", "shared", "trace"]
+__all__ = ["Flat", "context", "is_traced", "jit_is_off", "shared", "shared_trace", "trace"]
 
 T = TypeVar("T")
-_CAPACITY = 64  # of each cache
+_CAPACITY = 64
 
 
 def is_traced(leaf: Any) -> bool:
@@ -40,30 +41,28 @@ class Flat:
 
     def rebuild(self, data: Sequence[Any]) -> Any:
         """The tree, with other data."""
+        return jax.tree.unflatten(self.tree, self._with_data(data))
+
+    def without_data(self) -> "Flat":
+        """A copy that can rebuild the tree, and that keeps none of its arrays alive."""
+        empty = copy.copy(self)
+        empty._leaves, empty.data = self._with_data([None] * len(self.data)), []
+        return empty
+
+    def signature(self) -> Hashable:
+        """A key that is equal for trees that differ only in the values of their data."""
+        pairs = zip(self._leaves, self._traced, strict=True)
+        keys = [jax.typeof(leaf) if traced else structure.as_key(leaf) for leaf, traced in pairs]
+        return self.tree, tuple(keys)
+
+    def functions(self) -> list[Any]:
+        """The callable leaves. A bound method is a temporary object, so its owner replaces it."""
+        return [getattr(leaf, "__self__", leaf) for leaf in self._leaves if callable(leaf)]
+
+    def _with_data(self, data: Sequence[Any]) -> list[Any]:
         new = iter(data)
         pairs = zip(self._leaves, self._traced, strict=True)
-        leaves = (next(new) if traced else leaf for leaf, traced in pairs)
-        return jax.tree.unflatten(self.tree, leaves)
-
-    def statics(self) -> list[Any]:
-        """The leaves that are not data."""
-        return [leaf for leaf, traced in zip(self._leaves, self._traced, strict=True) if not traced]
-
-    def identity(self) -> tuple[Hashable, list[Any]] | None:
-        """A key that is equal for trees with one trace, and the objects whose ids are in it.
-
-        None if the tree holds an object that could change unseen.
-        """
-        parts: list[Any] = [self.tree]
-        named: list[Any] = []
-        for leaf, traced in zip(self._leaves, self._traced, strict=True):
-            if traced:
-                parts.append(type(leaf) if isinstance(leaf, float | complex) else jax.typeof(leaf))
-            elif (part := identity.of(leaf, named)) is not None:
-                parts.append(part)
-            else:
-                return None
-        return tuple(parts), named
+        return [next(new) if traced else leaf for leaf, traced in pairs]
 
 
 @jax.tree_util.register_static
@@ -71,9 +70,15 @@ class Context:
     """One of JAX's trace contexts, with what was traced in it. Only JAX's cache keeps it alive."""
 
     def __init__(self) -> None:
-        self.slots: collections.OrderedDict[Hashable, list[_Entry]] = collections.OrderedDict()
-        self.programs: MutableMapping[Hashable, Any] = weakref.WeakValueDictionary()
-        self.kept: list[Any] = []  # the programs that were used last
+        self.entries: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
+
+
+class _Entry:
+    """A program, with weak references to the objects that it must not outlive."""
+
+    def __init__(self, program: Any, key: Hashable) -> None:
+        self.program, self.key = program, key
+        self.owners: list[Any] = []
 
 
 _lock = threading.RLock()
@@ -81,98 +86,56 @@ _lock = threading.RLock()
 context: Callable[[], Context] = jax.jit(lambda: Context(), inline=True)
 
 
-def shared(key: Hashable, build: Callable[[], T], holds: Callable[[T], bool], keep: bool) -> T:
-    """`build()`, or what it gave for an equal key, if that still `holds`.
+def shared(
+    key: Hashable,
+    build: Callable[[], T],
+    owners: Sequence[Any] = (),
+    is_current: Callable[[T], bool] = lambda _: True,
+) -> T:
+    """Return the program that is cached under `key` if it `is_current`, or else `build()`.
 
-    Without `keep`, it is shared only while a function that uses it lives.
+    A program that holds the user's data leaves the cache as soon as one of its `owners` dies.
     """
-    here = context()
     try:
+        key = structure.Key(key)
         with _lock:
-            program = here.programs.get(key)
-    except (TypeError, ValueError):  # a part that cannot be hashed or compared
+            entries = context().entries
+            entry = entries.get(key)
+    except (TypeError, ValueError):  # A static part of a pytree cannot be hashed or compared.
         return build()
-    if program is None or not holds(program):
-        program = build()
-        with _lock:
-            here.programs[key] = program
-    if keep:
-        with _lock:
-            here.kept = [*(p for p in here.kept if p is not program), program][-_CAPACITY:]
-    return program
+    new = entry
+    if new is None or not is_current(new.program):
+        new = _Entry(build(), key)
+    with _lock:
+        # If another thread has built the same program meanwhile, both use that one.
+        other = entries.pop(new.key, entry)
+        new = new if other is entry or other is None else other
+        entries[new.key] = new
+        while len(entries) > _CAPACITY:
+            entries.popitem(last=False)
+        new.owners = _watch(owners, new.key)
+    return new.program
 
 
-def remembered(flat: Flat, extra: Hashable, build: Callable[[], tuple[T, Any]]) -> tuple[T, Any]:
-    """`build()`, which returns traces and their constants, or what it gave for an equal tree."""
-    slots = None
-    if not jit_is_off() and (known := flat.identity()) is not None:
-        slots, key = context().slots, (known[0], extra)
-        try:
-            with _lock:
-                slots.move_to_end(key)
-                entry = slots[key][0]
-        except LookupError:
-            pass
-        except (TypeError, ValueError):  # a static part that cannot be hashed or compared
-            slots = None
-        else:
-            if (constants := entry.constants_for(flat)) is not None:
-                return entry.built, constants
-    built, constants = build()
-    is_concrete = not any(isinstance(c, jax.core.Tracer) for c in jax.tree.leaves(constants))
-    # Tracing may itself have changed an object, as by filling a cache of its own.
-    if slots is not None and is_concrete and (known := flat.identity()):
-        slot: list[_Entry] = []
-        slot.append(_Entry(built, constants, flat, known[1], slot))
-        with _lock:
-            slots[known[0], extra] = slot
-            alive = [pair for pair in slots.items() if pair[1]]
-            slots.clear()
-            slots.update(alive[-_CAPACITY:])
-    return built, refs.read(constants)
+def shared_trace(
+    function: Callable[..., Any], flat: Flat, *examples: Any
+) -> tuple[Callable[..., Any], list[Any], list[Any]]:
+    """Trace `function(flat.data, *examples)`, and return the trace, its constants and its owners.
+
+    Equal formulas give the same object, so `jax.jit` compiles them once.
+    """
+    new, constants = trace(function, flat.data, *examples, lift=True)
+    constants = refs.read(constants)
+    if not isinstance(new, Traced) or (found := new.structure) is None:
+        return new, constants, flat.functions()
+    owners = flat.functions() if found.holds_data else []
+    return shared(found.key, lambda: new, owners, Traced.is_current), constants, owners
 
 
-class _Entry:
-    """What was built for a tree. It leaves its slot when anything that the tree read has died."""
-
-    def __init__(
-        self, built: Any, constants: Any, flat: Flat, named: list[Any], slot: list["_Entry"]
-    ) -> None:
-        self.built = built
-        self._statics = [*identity.statics(flat.tree)]
-        self._digests = self._digested()
-        self._nodes = [*bindings.in_nodes(flat.tree)]
-        self._marks, read = bindings.of([*flat.statics(), *self._nodes])
-        watches = {id(item): _watch(item, slot) for item in (*named, *read)}
-        self._tree: Any
-        leaves, self._tree = jax.tree.flatten(constants)
-        # The user's own arrays are held weakly, by their watches.
-        self._leaves = [watches.get(id(leaf)) or _held(leaf) for leaf in leaves]
-        self._watches, self._has_refs = watches, any(map(refs.is_ref, leaves))
-
-    def constants_for(self, flat: Flat) -> Any:
-        """The constants, or None if anything has changed since."""
-        if self._statics and self._digests != self._digested():
-            return None
-        if self._marks != bindings.of([*flat.statics(), *self._nodes])[0]:
-            return None
-        leaves = [leaf() for leaf in self._leaves]
-        if any(leaf is None or (not refs.is_ref(leaf) and leaf.is_deleted()) for leaf in leaves):
-            return None
-        constants = self._tree.unflatten(leaves)
-        return refs.read(constants) if self._has_refs else constants
-
-    def _digested(self) -> list[Any]:
-        return [identity.digest(static, []) for static in self._statics]
-
-
-def _watch(item: Any, slot: list[_Entry]) -> Callable[[], Any]:
-    """Empty the slot when `item` dies, before its id can be used again; or keep it alive."""
-    try:
-        return weakref.ref(item, lambda _: slot.clear())
-    except TypeError:
-        return _held(item)
-
-
-def _held(item: Any) -> Callable[[], Any]:
-    return lambda: item
+def _watch(owners: Sequence[Any], key: Hashable) -> list[Any]:
+    """Weak references that remove `key` from the cache when their object dies."""
+    if not owners:
+        return []
+    entries: Any = weakref.ref(context().entries)
+    remove = lambda _: (entries() or {}).pop(key, None)
+    return [weakref.ref(owner, remove) for owner in owners if type(owner).__weakrefoffset__]

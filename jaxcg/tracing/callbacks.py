@@ -1,75 +1,115 @@
-"""Whether two traces call back the same code. JAX wraps it anew in each."""
+"""Whether two traces call back the same code. Each trace may create its own closures."""
 
 import dataclasses
+import dis
 import functools
-import operator
 import types
 from typing import Any
 
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-_VALUES = (int, str, bytes, PyTreeDef, types.MethodType, types.BuiltinMethodType)
+_VALUES = (int, str, bytes, PyTreeDef, np.dtype, types.MethodType, types.BuiltinMethodType)
+_NUMBERS = (float, complex, np.generic)
+_SMALL_BYTES = 2**10
 
 
 class Callback:
-    """A key. A callback runs when the program does, so what its variables hold is no part of it."""
+    """The key of a callback: its code, and what its closure holds at the time of comparison.
 
-    def __init__(self, wrapper: Any) -> None:
-        self._wrapper = wrapper
+    A callback that is not pure may write to a list or an array, so those must be the same objects.
+    """
+
+    def __init__(self, function: Any, is_pure: bool) -> None:
+        self._function, self._is_pure = function, is_pure
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Callback) and _same(self._wrapper, other._wrapper)
+        return isinstance(other, Callback) and self._same(self._function, other._function, set())
 
     def __hash__(self) -> int:
         return 0
 
     def holds_data(self) -> bool:
-        return _holds_data(self._wrapper)
-
-
-def is_jaxs(definition: Any) -> bool:
-    """Whether a class or a function is JAX's own."""
-    scope = getattr(definition, "__globals__", None)  # a wrapper copies its function's module
-    module = scope.get("__name__") if isinstance(scope, dict) else None
-    module = module or getattr(definition, "__module__", "")
-    return str(module).partition(".")[0] in ("jax", "jaxlib")
-
-
-def _same(a: Any, b: Any) -> bool:
-    if a is b or type(a) is not type(b):
-        return a is b
-    if isinstance(a, _VALUES):
-        return bool(a == b)
-    if isinstance(a, types.FunctionType):
-        if a.__code__ is not b.__code__ or a.__globals__ is not b.__globals__:
-            return False
-        if not is_jaxs(a) and not all(map(operator.is_, a.__closure__ or (), b.__closure__ or ())):
-            return False
-    own, other = _parts(a), _parts(b)
-    if own is None or other is None:
+        """Whether the callback keeps alive anything but code and small values."""
+        seen, waiting = {}, [self._function]
+        while waiting:
+            value = waiting.pop()
+            if id(value) not in seen:
+                seen[id(value)] = value
+                parts = _parts(value, is_pure=True)
+                if parts is None and not _is_small(value):
+                    return True
+                waiting += parts or ()
         return False
-    return len(own) == len(other) and all(map(_same, own, other))
+
+    def _same(self, a: Any, b: Any, compared: set[tuple[int, int]]) -> bool:
+        if a is b or type(a) is not type(b):
+            return a is b
+        if isinstance(a, _VALUES):
+            return bool(a == b)
+        if isinstance(a, _NUMBERS) or (self._is_pure and isinstance(a, np.ndarray)):
+            a, b = np.asarray(a), np.asarray(b)
+            return (a.dtype, a.shape, a.tobytes()) == (b.dtype, b.shape, b.tobytes())
+        if isinstance(a, types.FunctionType):
+            if not _same_code(a, b):
+                return False
+            if (id(a), id(b)) in compared:  # A recursive function is in its own closure.
+                return True
+            compared.add((id(a), id(b)))
+        own, other = _parts(a, self._is_pure), _parts(b, self._is_pure)
+        if own is None or other is None or len(own) != len(other):
+            return False
+        return all(self._same(u, v, compared) for u, v in zip(own, other, strict=True))
 
 
-def _holds_data(value: Any) -> bool:
-    if isinstance(value, types.FunctionType) and value.__closure__ and not is_jaxs(value):
-        return True
-    if (parts := _parts(value)) is not None:
-        return any(map(_holds_data, parts))
-    return not isinstance(value, int | str | PyTreeDef | np.ufunc | None)
+def _same_code(a: Any, b: Any) -> bool:
+    """Whether two functions have one code, and share every outer variable that they assign."""
+    if a.__code__ is not b.__code__ or a.__globals__ is not b.__globals__:
+        return False
+    cells = zip(a.__code__.co_freevars, a.__closure__ or (), b.__closure__ or (), strict=True)
+    return all(own is other or name not in _assigned(a.__code__) for name, own, other in cells)
 
 
-def _parts(value: Any) -> list[Any] | None:
-    """What a wrapper wraps, or None for anything else."""
-    if type(value) is tuple:
+@functools.lru_cache(maxsize=256)
+def _assigned(code: types.CodeType) -> frozenset[str]:
+    """The names that this code, or a function within it, assigns in a closure."""
+    own = (step.argval for step in dis.get_instructions(code) if step.opname == "STORE_DEREF")
+    inner = (_assigned(c) for c in code.co_consts if isinstance(c, types.CodeType))
+    return frozenset(own).union(*inner)
+
+
+def _is_small(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.nbytes <= _SMALL_BYTES
+    return isinstance(
+        value, (int, str, bytes, PyTreeDef, type, np.ufunc, types.NoneType, *_NUMBERS)
+    )
+
+
+def _parts(value: Any, is_pure: bool) -> list[Any] | None:
+    """What a function or a container holds, or None for anything else."""
+    if type(value) is tuple or (is_pure and type(value) is list):
         return [*value]
+    if is_pure and type(value) is dict:
+        return [*value.items()]
     if type(value) is functools.partial:
         return [value.func, value.args, *value.keywords.items()]
     if isinstance(value, types.FunctionType):
-        held = [cell.cell_contents for cell in value.__closure__ or ()] if is_jaxs(value) else []
-        held = [tuple(part.items()) if type(part) is dict else part for part in held]
+        held = [*map(_contents, value.__closure__ or ())]
+        if _is_jaxs(value.__globals__.get("__name__")):  # Its wrappers keep keywords in a dict.
+            held = [tuple(part.items()) if type(part) is dict else part for part in held]
         return [*held, value.__defaults__, *(value.__kwdefaults__ or {}).items()]
-    if dataclasses.is_dataclass(value) and is_jaxs(type(value)):
+    if dataclasses.is_dataclass(value) and _is_jaxs(type(value).__module__):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
     return None
+
+
+def _contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # The variable has not been assigned.
+        return None
+
+
+def _is_jaxs(module: str | None) -> bool:
+    return str(module).partition(".")[0] in ("jax", "jaxlib")

@@ -16,11 +16,13 @@ from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.precision import full_precision
 from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
+from jaxcg.rules import restarts
 from jaxcg.rules.preconditioners import Cost
 from jaxcg.rules.products import Products
 from jaxcg.rules.settings import UserFunction
 from jaxcg.rules.steps.line import Trial
-from jaxcg.tracing import cache, constraints, refs, signatures
+from jaxcg.tracing import cache, constraints, refs, signatures, structure
+from jaxcg.tracing.structure import Structure
 from jaxcg.tracing.traced import Traced
 from jaxcg.tracing.variables import Variables
 
@@ -55,10 +57,23 @@ class Traces(NamedTuple):
     low_precision: bool = False
     frozen: tuple[str, ...] = ()  # the Python floats of x0 that f reads
     constraints: Any = None  # their `Layout`
+    rule_classes: Structure | None = None  # None if the program cannot be shared
 
 
 def is_users(node: Any) -> bool:
     return isinstance(node, UserFunction)
+
+
+class _Settings:
+    """A method as a program of `(constants, data)`. It only picks out the method's numbers."""
+
+    def __init__(self, method: Method, start: int) -> None:
+        flat = cache.Flat(method)
+        self._flat, self._place = flat.without_data(), slice(start, start + len(flat.data))
+        self.structure = Structure((flat.signature(), start))
+
+    def __call__(self, constants: Any, data: list[Any]) -> Method:
+        return self._flat.rebuild(data[self._place])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,18 +107,33 @@ class Tracing:
         layout = None
         if given.constraints is not None:
             layout = self._add_constraints(add, x, given.constraints)
-        add("method", self._method_without_functions)
-        method = jax.eval_shape(programs["method"], refs.read(constants["method"]), self.flat.data)
-        for index, rule in enumerate(_users(method)):
-            add(str(index), functools.partial(self._rule, index), *_examples(rule.role, x, method))
+        if isinstance(given.method, Recipe):
+            add("method", lambda data: _without_functions(self._method(data)))
+            method = jax.eval_shape(
+                programs["method"], refs.read(constants["method"]), self.flat.data
+            )
+        else:
+            settings = _without_functions(given.method)
+            method = jax.tree.map(_as_type, settings)
+            start = len(cache.Flat(given[: given._fields.index("method")]).data)
+            programs["method"], constants["method"] = _Settings(settings, start), []
+        for index, rule in enumerate(user_functions(method)):
+            add(
+                str(index),
+                functools.partial(self._rule, index),
+                *rule_examples(rule.role, x, method),
+            )
         outputs = jax.ShapeDtypeStruct((), self.packing.dtype), None  # until f is differentiated
-        frozen = self._frozen(programs.get("fun"))
-        return Traces(programs, method, outputs, frozen=frozen, constraints=layout), constants
+        frozen = self._frozen(programs.get("fun") or programs["both"])
+        found: Any = dict(
+            frozen=frozen, constraints=layout, rule_classes=self._rule_classes(method)
+        )
+        return Traces(programs, method, outputs, **found), constants
 
     @functools.cached_property
     def x(self) -> Vector:
         """The type of the variables."""
-        return jax.eval_shape(self.packing.vector, self.variables.arrays)
+        return _as_vector.eval_shape(self.packing, self.variables.arrays)
 
     def _add_constraints(self, add: Any, x: Vector, given: Any) -> constraints.Layout:
         """Trace the constraints as one function, and their limits as another."""
@@ -124,9 +154,19 @@ class Tracing:
         add("limits", read)
         return layout
 
+    def _rule_classes(self, method: Method) -> Structure | None:
+        """The structure of any rules of the user's own classes, which the solver calls itself."""
+        if cache.jit_is_off() or has_users_class(method.step, method.preconditioner):
+            return None
+        if not has_users_class(method.direction, method.restart):
+            return Structure(())
+        call_rules = lambda data, p: direction_and_restart(self._method(data), p)
+        p = example_products(self.packing.dtype, self.packing.size)
+        return structure.of_function(call_rules, self.flat.data, p)
+
     def _frozen(self, fun: Any) -> tuple[str, ...]:
-        """The floats in plain containers of x0 that f depends on: they look like variables."""
-        floats = self.variables.plain_floats()
+        """The names of the Python floats in x0 that stay fixed although f depends on them."""
+        floats = self.variables.fixed_floats()
         if not floats or not isinstance(fun, Traced):
             return ()
         _, used = dce_jaxpr(fun.jaxpr, [i == 0 for i in range(len(fun.jaxpr.outvars))])
@@ -166,12 +206,8 @@ class Tracing:
             return methods.as_method(method.factory(**method.values))
         return method
 
-    def _method_without_functions(self, data: list[Any]) -> Method:
-        blank = lambda node: UserFunction(node.role, _blank) if is_users(node) else node
-        return jax.tree.map(blank, self._method(data), is_leaf=is_users)
-
     def _rule(self, index: int, data: list[Any], *arguments: Any) -> Any:
-        rule = _users(self._method(data))[index]
+        rule = user_functions(self._method(data))[index]
         return self._apply(rule, "q", data, *arguments) if rule.role == "q" else rule(*arguments)
 
     def _open(self, data: list[Any], x: Vector) -> tuple[UserFunctions, Any]:
@@ -191,7 +227,8 @@ def example_products(dtype: Any, n: int) -> Products:
     return Products(**{**fields, "k": count, "since_restart": count, "n": n})
 
 
-def _examples(role: str, x: Vector, method: Method) -> tuple[Any, ...]:
+def rule_examples(role: str, x: Vector, method: Method) -> tuple[Any, ...]:
+    """The types of the arguments that the solver gives to a user's function in this role."""
     p = example_products(x[0].dtype, vectors.size(x))
     if role == "search":
         trial = Trial(p.alpha, p.alpha, p.alpha, p.alpha, jax.ShapeDtypeStruct((), bool))  # type: ignore[arg-type]
@@ -199,8 +236,38 @@ def _examples(role: str, x: Vector, method: Method) -> tuple[Any, ...]:
     return {"q": (x, x), "direction": (p,), "restart": (p, p.g_d)}[role]
 
 
-def _users(method: Method) -> list[UserFunction]:
+def user_functions(method: Method) -> list[UserFunction]:
     return list(filter(is_users, jax.tree.leaves(method, is_leaf=is_users)))
+
+
+def has_users_class(*rules: Any) -> bool:
+    """Whether any of these parts of a method holds a pytree class that is not jaxcg's own."""
+
+    def is_foreign(tree: Any) -> bool:
+        node = tree.node_data()
+        package = node[0].__module__.partition(".")[0] if node else "builtins"
+        return package not in ("builtins", "jaxcg") or any(map(is_foreign, tree.children()))
+
+    return is_foreign(jax.tree.structure(rules))
+
+
+def direction_and_restart(method: Method, p: Products) -> Any:
+    """Call these two rules of a method, as the solver would."""
+    method = jax.tree.map(lambda v: jnp.asarray(v, p.g_d.dtype), method)
+    state = restarts.initial_state(method.restart)
+    return method.direction(p), restarts.ask(method.restart, p, p.g_d, state)
+
+
+_as_vector = jax.jit(Packing.vector, static_argnums=0)
+
+
+def _as_type(leaf: Any) -> Any:
+    return jax.ShapeDtypeStruct(jax.typeof(leaf).shape, jax.typeof(leaf).dtype)
+
+
+def _without_functions(method: Method) -> Method:
+    blank = lambda node: UserFunction(node.role, _blank) if is_users(node) else node
+    return jax.tree.map(blank, method, is_leaf=is_users)
 
 
 def _blank() -> None:

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 from jaxcg.tracing import choice
 
+DEFAULT_MAXITER = -(2**31)  # The program replaces this with the default for its method and size.
+
 
 class Hosted(NamedTuple):
     """What the host can tell of an objective that the program does not hold."""

@@ -39,8 +39,8 @@ def read(variables: Variables, given: Any) -> tuple[Manifold | None, ...] | None
             if misfit := manifold.misfit(shape):
                 name = variables.name(index)
                 raise ValueError(f"{manifold} does not fit {name}, of shape {shape}. {misfit}")
-        is_custom = isinstance(manifold, Custom)
-        found.append(_traced(manifold, variables, index) if is_custom else manifold)
+        needs_trace = isinstance(manifold, Custom) and not _is_traced(manifold)
+        found.append(_traced(manifold, variables, index) if needs_trace else manifold)
     return tuple(found) if any(found) else None
 
 
@@ -87,6 +87,11 @@ def _require_manifold(given: Any) -> None:
         raise TypeError(f"Custom needs a function from an array to one, not {given.nearest!r}.")
 
 
+def _is_traced(manifold: Custom) -> bool:
+    """Whether it comes from `_traced`, as when a `Solver` passes on what `init` traced."""
+    return isinstance(getattr(manifold.nearest, "func", None), Traced)
+
+
 def _traced(manifold: Custom, variables: Variables, index: int) -> Custom:
     """The same, with what `nearest` reads as data. Equal formulas then share a compilation."""
     flat, array = cache.Flat(manifold.nearest), variables.arrays[index]
@@ -102,15 +107,7 @@ def _traced(manifold: Custom, variables: Variables, index: int) -> Custom:
             )
         return near.astype(x.dtype)
 
-    def build() -> tuple[Any, Any]:
-        with full_precision():
-            example = jax.eval_shape(lambda a: a.astype(dtype), array)
-            traced, constants = cache.trace(nearest, flat.data, example)
-            found = traced.structure() if isinstance(traced, Traced) else None
-        if found is not None:
-            key = Custom, found.key
-            traced = cache.shared(key, lambda: traced, lambda _: True, keep=not found.holds_data)
-        return traced, constants
-
-    traced, constants = cache.remembered(flat, (Custom, jax.typeof(array), dtype), build)
+    example = jax.typeof(array).update(dtype=dtype, weak_type=False)
+    with full_precision():
+        traced, constants, _ = cache.shared_trace(nearest, flat, example)
     return Custom(Partial(traced, constants, flat.data))

@@ -17,15 +17,16 @@ from jaxcg.derivatives import implicit
 from jaxcg.drivers.objective import Objective
 from jaxcg.drivers.stepper import Stepper
 from jaxcg.finish.machine import finish_for
+from jaxcg.linalg import xla
 from jaxcg.linalg.packing import Packing
-from jaxcg.linalg.scalars import first_of
+from jaxcg.linalg.scalars import among, first_of
 from jaxcg.methods import Method
 from jaxcg.multilevel import machine as multilevel
 from jaxcg.rules import settings
 from jaxcg.rules.preconditioners import BySize
 from jaxcg.solver.criteria import Criteria
 from jaxcg.solver.problem import Problem
-from jaxcg.solver.result import DENSE_MEMORY, Cause, Details, Result
+from jaxcg.solver.result import DENSE_MEMORY, Cause, Details, Result, Status
 from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import MOST, SolverState
 from jaxcg.spaces.box import Box
@@ -34,7 +35,9 @@ from jaxcg.spaces.product import Product
 from jaxcg.spaces.space import Space
 from jaxcg.tracing import choice
 from jaxcg.tracing.functions import Traces, is_users
-from jaxcg.tracing.inputs import Hosted, Inputs, StaticOptions
+from jaxcg.tracing.inputs import DEFAULT_MAXITER, Hosted, Inputs, StaticOptions
+
+_STATIONARY = Status.CONVERGED, Status.PRECISION_LIMIT, Status.SEARCH_FAILED
 
 
 class Program:
@@ -80,9 +83,15 @@ class Program:
             point = point._replace(f=parts.f, g=parts.g, aux=parts.aux)
             split = self.traces.constraints.split(parts.multipliers)
             constrained = dict(violation=jnp.max(parts.violation), multipliers=split)
+        # A CPU does not round matrix products, whatever precision they ask for.
+        is_rounded = self.traces.low_precision and xla.on_accelerator()
+        status, cause = state.status, first_of((is_rounded, Cause.MATMUL), otherwise=cause)
         if isinstance(space := solve.problem.space, Product):
             point = point._replace(g=space.jac(point))
-        cause = first_of(otherwise=Cause.MATMUL if self.traces.low_precision else cause)
+            decrease = state.descent.noise.ceiling - state.point.f
+            is_wrong = among(status, _STATIONARY) & space.depends_on_basis(state.point, decrease)
+            status = first_of((is_wrong, Status.INVALID_SETTING), otherwise=status)
+            cause = first_of((is_wrong, Cause.NOT_A_SPAN), otherwise=cause)
         return Result(
             x=packing.arrays(point.x),
             fun=point.f,
@@ -91,7 +100,7 @@ class Program:
             nfev=counts.nfev,
             njev=counts.njev,
             nhev=counts.nhev,
-            status=state.status,
+            status=status,
             aux=point.aux,
             history=state.history,
             _details=jnp.stack(Details(cause, counts.restarts, jnp.int32(self.memory))),
@@ -155,10 +164,10 @@ class Program:
 
     def _criteria(self, method: Method, inputs: Inputs) -> Criteria:
         real = lambda v: None if v is None else jnp.asarray(v).astype(self.packing.dtype)
-        most = default_maxiter(method, self.packing.size)
+        maxiter, default = as_count(inputs.maxiter), default_maxiter(method, self.packing.size)
         return Criteria(
-            maxiter=as_count(most if inputs.maxiter is None else inputs.maxiter),
-            maxfev=None if inputs.maxfev is None else as_count(inputs.maxfev),
+            maxiter=jnp.where(maxiter == DEFAULT_MAXITER, default, maxiter),
+            maxfev=as_count(inputs.maxfev),
             gtol=real(inputs.gtol),
             ftol=real(inputs.ftol),
             ftarget=None if inputs.ftarget is None else jnp.asarray(inputs.ftarget),

@@ -1,80 +1,135 @@
 """A key for a jaxpr that is equal only for jaxprs that compute alike, derivatives included.
 
-A jaxpr that holds anything unknown has no key.
+A custom rule is Python code that JAX has not traced yet, so it is traced here and compared by what
+it computes. There is no key if a rule closes over a tracer, or an inner jaxpr over a ref.
 """
 
 import dataclasses
 import enum
+import hashlib
 import itertools
-import sys
 import types
-from collections.abc import Hashable
+import weakref
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.tree_util import PyTreeDef
 
-from jaxcg.tracing import interpreter
-from jaxcg.tracing.callbacks import Callback, is_jaxs
+from jaxcg.tracing import conversions, interpreter
+from jaxcg.tracing.callbacks import Callback
 
 _ORDERS = 3  # of custom rules within rules: a solve takes two, as does its solution's derivative
 _TABLE_BYTES = 2**10  # an inner constant up to this size is a table of coefficients, and not data
-_CUSTOM = ("custom_jvp_call", "custom_vjp_call")
-_CALLBACKS = ("pure_callback", "io_callback", "debug_callback")
+_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 _VALUES = (int, str, bytes, enum.Enum, np.dtype, np.ufunc, type, range, types.NoneType)
+# The parameter that holds a Python function, for each primitive that does not trace it.
+_FUNCTIONS = {
+    "pure_callback": "callback",
+    "io_callback": "callback",
+    "debug_callback": "callback",
+    "remat2": "policy",
+}
 
 
-class _UnknownError(Exception):
+class _NoKeyError(Exception):
     pass
 
 
+class Key:
+    """A large key whose hash is computed once."""
+
+    def __init__(self, parts: Hashable) -> None:
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Key) and self._hash == other._hash and self._parts == other._parts
+
+
 @dataclasses.dataclass(frozen=True)
-class _Array:
-    """Known by its id, which it keeps from being used again."""
+class _Identity:
+    """An object that is compared by its id. Holding it keeps that id from being used again."""
 
     id: int
-    array: Any = dataclasses.field(compare=False)
+    value: Any = dataclasses.field(compare=False)
+
+
+def as_key(value: Any) -> Any:
+    """A key that compares `value` as `jax.jit` does a static argument, or else by identity."""
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(id(value), value)
+    return type(value), value
 
 
 class Structure(NamedTuple):
+    """The key of a jaxpr, and what the cache must know about a program that is made from it.
+
+    Attributes:
+        holds_data: The jaxpr refers to the user's data, so it must not outlive their function.
+        has_rules: It has custom rules outside any `jax.jit`, which JAX may trace again later.
+        may_be_stale: An inner constant came from JAX's cache of `conversions`, so trace again.
+    """
+
     key: Hashable
-    holds_data: bool  # of the user's, so that it must not outlive their function
+    holds_data: bool = False
+    has_rules: bool = False
+    may_be_stale: bool = False
 
 
 def of(jaxpr: Any) -> Structure | None:
-    reader = _Reader()
+    """The structure of a jaxpr, or None if it cannot be compared with another."""
     try:
-        return Structure(reader.key(jaxpr), reader.holds_data)
-    except _UnknownError:
+        return _read(jaxpr, _ORDERS)
+    except _NoKeyError:
         return None
 
 
+def of_function(function: Callable[..., Any], *examples: Any) -> Structure | None:
+    """The structure of a new trace, constants included, for code that is compiled elsewhere."""
+    read = lambda: of(jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples))
+    return read() if (found := read()) and found.may_be_stale else found
+
+
+def _read(jaxpr: Any, orders: int) -> Structure:
+    if any(isinstance(constant, jax.core.Tracer) for constant in getattr(jaxpr, "consts", ())):
+        raise _NoKeyError
+    reader = _Reader(orders)
+    key = Key(reader.value(jaxpr))
+    return Structure(key, reader.holds_data, reader.has_rules, reader.may_be_stale)
+
+
+# JAX reuses the jaxpr of a jitted function, and its derivatives, so each needs one reading.
+_jitted: weakref.WeakKeyDictionary[Any, dict[int, Structure]] = weakref.WeakKeyDictionary()
+
+
+def _read_jitted(jaxpr: Any, orders: int) -> Structure:
+    known = _jitted.setdefault(jaxpr, {})
+    found = known.get(orders) or _read(jaxpr, orders)._replace(has_rules=False)
+    known[orders] = found._replace(may_be_stale=False)
+    return found
+
+
 class _Reader:
-    def __init__(self, orders: int = _ORDERS) -> None:
-        self._orders, self.holds_data = orders, False
-        self._customs: list[Any] = []
-        self._bodies: dict[int, Hashable] = {}
+    """Builds the key of one jaxpr, following custom rules to a depth of `orders`."""
+
+    def __init__(self, orders: int) -> None:
+        self._orders = orders
+        self.holds_data = self.has_rules = self.may_be_stale = False
         self._free: dict[Any, int] = {}
 
-    def key(self, jaxpr: Any) -> Hashable:
-        body = self._value(jaxpr)
-        # Rules come last, since tracing them is wasted if anything else is unknown.
-        rules = []
-        for equation in self._customs if self._orders else ():
-            reader = _Reader(self._orders - 1)
-            rules.append(reader.key(_derivative(equation)))
-            self.holds_data |= reader.holds_data
-        return body, tuple(rules)
-
-    def _body(self, jaxpr: Any) -> Hashable:
-        """JAX shares the body of a function that is called many times. It is read once."""
-        if id(jaxpr) not in self._bodies:
-            customs, constants = len(self._customs), [*getattr(jaxpr, "consts", ())]
-            key = self._jaxpr(getattr(jaxpr, "jaxpr", jaxpr)), self._value(constants)
-            self._bodies[id(jaxpr)] = key, range(customs, len(self._customs))  # its own rules
-        return self._bodies[id(jaxpr)]
+    def _include(self, part: Structure) -> Hashable:
+        self.holds_data |= part.holds_data
+        self.has_rules |= part.has_rules
+        self.may_be_stale |= part.may_be_stale
+        return part.key
 
     def _jaxpr(self, jaxpr: Any) -> Hashable:
         numbers: dict[Any, int] = {}
@@ -97,58 +152,98 @@ class _Reader:
     def _atom(self, atom: Any, numbers: dict[Any, int]) -> Hashable:
         if isinstance(atom, Literal):
             value = atom.val if isinstance(atom.val, jax.Array) else np.asarray(atom.val)
-            return atom.aval, self._value(value)
+            return atom.aval, self.value(value)
         if atom in numbers:
             return numbers[atom]
         return self._free.setdefault(atom, len(self._free)), atom.aval
 
     def _params(self, equation: Any) -> Hashable:
-        params = equation.params
-        if equation.primitive.name in _CALLBACKS:
-            callback = Callback(params["callback"])
-            self.holds_data |= callback.holds_data()
-            return callback, self._value({**params, "callback": None})
-        if equation.primitive.name not in _CUSTOM:
-            return self._value(params)
-        if params["symbolic_zeros"]:  # such a rule differs with the tangents that it is given
-            raise _UnknownError
-        self._customs.append(equation)
-        return self._value(params["call_jaxpr"]), params["num_consts"]
+        name, params = equation.primitive.name, equation.params
+        if name == "jit" and "opened" not in params:
+            body = self._include(_read_jitted(params["jaxpr"], self._orders))
+            return body, self.value({**params, "jaxpr": None})
+        if name in _DERIVATIVES:
+            # The rule replaces every derivative of the body, so the rules within it do not count.
+            body = self._include(_read(params["call_jaxpr"], 0))
+            return body, params["num_consts"], self._rule(_derivative, equation)
+        if name == "custom_vmap_call":
+            return self.value({**params, "rule": None}), self._rule(_batched, equation)
+        if name in _FUNCTIONS:
+            function = Callback(params[_FUNCTIONS[name]], is_pure=not equation.effects)
+            self.holds_data |= function.holds_data()
+            return function, self.value({**params, _FUNCTIONS[name]: None})
+        return self.value(params)
 
-    def _value(self, value: Any) -> Any:
+    def _rule(self, trace: Any, equation: Any) -> Any:
+        if not self._orders:
+            return None
+        self.has_rules = True
+        try:
+            jaxpr = trace(equation)
+        except Exception as error:  # A rule may refuse a transformation, with any kind of error.
+            return type(error)
+        return self._include(_read(jaxpr, self._orders - 1))
+
+    def value(self, value: Any) -> Any:
+        """The key of a jaxpr, a constant or a parameter of an equation."""
         if isinstance(value, _VALUES):
             return type(value), value
         if isinstance(value, tuple | list):
-            return tuple([self._value(item) for item in value])
+            return tuple([self.value(item) for item in value])
         if isinstance(value, dict):
-            return tuple([(name, self._value(item)) for name, item in value.items()])
+            return tuple([(name, self.value(item)) for name, item in value.items()])
         if isinstance(value, Jaxpr | ClosedJaxpr):
-            return self._body(value)
+            constants = self.value([*getattr(value, "consts", ())])
+            return self._jaxpr(getattr(value, "jaxpr", value)), constants
         if isinstance(value, float | complex | np.generic | np.ndarray):
-            if (array := np.asarray(value)).nbytes > _TABLE_BYTES:
-                raise _UnknownError
+            self.may_be_stale |= conversions.forget(value)
+            return self._contents(np.asarray(value))
+        if isinstance(value, jax.Ref):
+            raise _NoKeyError
+        if isinstance(value, jax.core.Tracer):  # A library left it here, and passes its value in.
+            return jax.typeof(value)
+        if isinstance(value, jax.Array) and _is_table(value):
+            return self._contents(jax.device_get(value))
+        if isinstance(value, PyTreeDef):
+            return self.value(value.node_data()), self.value(value.children())
+        if fields := _field_names(value):
+            return type(value), self.value([getattr(value, name, None) for name in fields])
+        self.holds_data |= isinstance(value, jax.Array) or bool(getattr(value, "__closure__", None))
+        return as_key(value)
+
+    def _contents(self, array: np.ndarray) -> Hashable:
+        if array.nbytes <= _TABLE_BYTES:
             return array.dtype, array.shape, array.tobytes()
-        if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
-            self.holds_data = True
-            return _Array(id(value), value)
-        if isinstance(value, frozenset):
-            return frozenset(map(self._value, value))
-        if isinstance(value, jax.sharding.Mesh) or _is_jaxs_function(value):
-            return value
-        if not is_jaxs(type(value)) or isinstance(value, jax.Array | jax.Ref):
-            raise _UnknownError
-        if not callable(value) and isinstance(value, Hashable):  # a sharding, a tree and the like
-            return value
-        if type(value).__eq__ is not object.__eq__ and getattr(value, "__dict__", None):
-            return type(value), self._value(vars(value))  # an operation that is an object
-        raise _UnknownError
+        self.holds_data = True
+        digest = hashlib.sha256(np.ascontiguousarray(array).view(np.uint8).data).digest()
+        return array.dtype, array.shape, digest
 
 
-def _is_jaxs_function(value: Any) -> bool:
-    """One from the top level of a module, which cannot wrap a function of the user's."""
-    if not (callable(value) and is_jaxs(value) and hasattr(value, "__name__")):
-        return False
-    return getattr(sys.modules.get(value.__module__), value.__name__, None) is value
+def _field_names(value: Any) -> list[str]:
+    """The fields of a record, which Equinox makes anew for its primitives in every trace."""
+    if dataclasses.is_dataclass(value):
+        return [field.name for field in dataclasses.fields(value)]
+    if type(value).__eq__ is not object.__eq__ or hasattr(value, "__dict__"):
+        return []
+    return [name for name in getattr(value, "__slots__", ()) if name != "__weakref__"]
+
+
+def _is_table(array: jax.Array) -> bool:
+    """Whether a device array is small enough to be compared by its values."""
+    is_plain = not jnp.issubdtype(array.dtype, jax.dtypes.extended)
+    return is_plain and array.is_fully_addressable and array.nbytes <= _TABLE_BYTES
+
+
+def _batched(equation: Any) -> Any:
+    """What the `custom_vmap` rule of an equation computes for a batch of two, as a jaxpr."""
+
+    def batched(operands: list[Any]) -> Any:
+        # The function's own constants come first, and cannot be batched.
+        count = equation.params["in_tree"].children()[0].num_leaves
+        call = lambda *rest: interpreter.bind(equation, *operands[:count], *rest)
+        return jax.vmap(call, axis_size=2)(*(jnp.stack([v, v]) for v in operands[count:]))
+
+    return jax.make_jaxpr(batched)([v.aval for v in equation.invars])
 
 
 def _derivative(equation: Any) -> Any:
@@ -169,9 +264,6 @@ def _derivative(equation: Any) -> Any:
         outputs, pull_back = jax.vjp(function, floats)
         return outputs, pull_back(cotangents)
 
-    try:
-        avals = [v.aval for v in equation.invars]
-        cotangents = [v.aval for v in equation.outvars if is_float(v)]
-        return jax.make_jaxpr(derivative)(avals, [avals[i] for i in places], cotangents)
-    except Exception:  # a rule may refuse, with an error of its own
-        raise _UnknownError from None
+    avals = [v.aval for v in equation.invars]
+    cotangents = [v.aval for v in equation.outvars if is_float(v)]
+    return jax.make_jaxpr(derivative)(avals, [avals[i] for i in places], cotangents)

@@ -36,11 +36,12 @@ class Variables(NamedTuple):
     tree: Any
 
     @classmethod
-    def of(cls, x0: Any) -> "Variables":
+    def of(cls, x0: Any, *, vary_floats: bool = True) -> "Variables":
+        """Split x0. Without `vary_floats`, a Python float beside arrays stays fixed."""
         if isinstance(x0, Result):
             raise TypeError("The point must be the variables, not a whole Result. Pass result.x.")
         leaves, tree = jax.tree.flatten(x0)
-        if not any(isinstance(leaf, _ARRAYS) and _is_inexact(leaf) for leaf in leaves):
+        if not has_arrays(leaves) or (vary_floats and any(map(_is_python_float, leaves))):
             leaves, tree = jax.tree.flatten(with_floats(x0))
         rest = [None if _is_inexact(leaf) else leaf for leaf in leaves]
         arrays = [leaf for leaf, other in zip(leaves, rest, strict=True) if other is None]
@@ -115,15 +116,13 @@ class Variables(NamedTuple):
         paths = jax.tree.leaves_with_path(self.join(range(len(self.arrays)), others=False))
         return "x0" + jax.tree_util.keystr(paths[index][0])
 
-    def plain_floats(self) -> dict[int, str]:
-        """The Python floats that lie in plain dicts, lists and tuples: their names, by index."""
-        floats = {i for i, leaf in enumerate(self.rest) if type(leaf) in (float, complex)}
+    def fixed_floats(self) -> dict[int, str]:
+        """The names of the Python floats that are not variables, by their index in `rest`."""
+        floats = [i for i, leaf in enumerate(self.rest) if _is_python_float(leaf)]
         if not floats:
             return {}
-        is_other = lambda node: node is not None and type(node) not in (dict, list, tuple)
-        paths = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.rest))), is_other)
-        plain = {i: path for path, i in paths if type(i) is int}
-        return {i: "x0" + jax.tree_util.keystr(plain[i]) for i in sorted(floats & plain.keys())}
+        paths = jax.tree.leaves_with_path(self.tree.unflatten(range(len(self.rest))))
+        return {i: "x0" + jax.tree_util.keystr(paths[i][0]) for i in floats}
 
     def _like(self, name: str, bound: Any, absent: float) -> list[Any]:
         side = [as_entry(name, entry, absent) for entry in self.entries(name, bound)]
@@ -159,8 +158,25 @@ def _is_inexact(leaf: Any) -> bool:
     return isinstance(leaf, (*_ARRAYS, np.generic)) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
+def _is_python_float(leaf: Any) -> bool:
+    return isinstance(leaf, float | complex) and not isinstance(leaf, np.generic)
+
+
+def has_arrays(tree: Any) -> bool:
+    """Whether a tree holds a float or complex array."""
+    return any(isinstance(leaf, _ARRAYS) and _is_inexact(leaf) for leaf in jax.tree.leaves(tree))
+
+
 def with_floats(x0: Any) -> Any:
-    """A tree that holds no float array, with its numbers, and its lists of them, as such arrays."""
+    """x0, with an array in place of each Python number that is a variable.
+
+    Beside float arrays, those are the floats in dicts, lists and tuples, but not within any other
+    class. In a tree with no such array they are all the numbers, and a list of them is one array.
+    """
+    if has_arrays(x0):
+        is_other = lambda node: not isinstance(node, dict | list | tuple)
+        as_array = lambda node: np.asarray(node) if _is_python_float(node) else node
+        return jax.tree.map(as_array, x0, is_leaf=is_other)
 
     def convert(node: Any) -> Any:
         if isinstance(node, jax.Array) and jnp.issubdtype(node.dtype, jnp.integer):

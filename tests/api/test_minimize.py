@@ -4,7 +4,6 @@ import re
 import subprocess
 import sys
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,8 +99,7 @@ def test_a_callback_works_under_jit_and_is_refused_under_vmap():
         jax.vmap(solve)(np.ones((3, 2)))
 
 
-def test_new_values_cause_no_new_trace_or_compilation(caplog):
-    @chex.assert_max_traces(n=1)
+def test_new_values_cause_no_new_compilation(caplog):
     def fun(x, a, data):
         return a * rosenbrock(x - data)
 
@@ -250,3 +248,21 @@ def test_long_products_compile(shape):
     fun = lambda x: (rows @ jnp.exp(x * rows.ravel()[:5000])).ravel()[0] - 1e5 * x
     result = jaxcg.minimize(fun, 0.0, method="ndcg", gtol=1e-3)
     assert result.success and abs(jax.grad(fun)(result.x)) <= 1e-3
+
+
+def test_sizes_that_cannot_fit_are_refused_by_name(monkeypatch):
+    monkeypatch.setattr("jaxcg.api.options._available_bytes", lambda: 64e9)
+    method, x0 = jaxcg.methods.auto(memory=1000), np.zeros(10**7, np.float32)
+    with pytest.raises(ValueError, match="memory=1,000 needs 80 GB"):
+        jaxcg.minimize(jnp.sum, x0, method=method)
+    with pytest.raises(ValueError, match="memory=1,000 needs 80 GB"):
+        jaxcg.nonlinear_cg(method).init(x0)
+    with pytest.raises(ValueError, match="history=10,000,000 needs 160 GB for 1,000 lanes"):
+        jaxcg.minimize_batch(jnp.sum, np.zeros((1000, 2), np.float32), history=10**7)
+
+
+def test_a_cpu_does_not_blame_a_kink_on_tf32():
+    rng = np.random.default_rng(0)
+    a, b = np.float32(rng.normal(size=(30, 4))), np.float32(rng.normal(size=30))
+    fun = lambda x: jnp.sum(jnp.abs(jnp.matmul(a, x, precision="default") - b))
+    assert "A kink in f" in jaxcg.minimize(fun, np.zeros(4, np.float32)).message

@@ -7,6 +7,7 @@ from jax import lax
 from jax.interpreters import mlir
 
 import jaxcg
+from jaxcg.linalg import xla
 
 UNROUNDED = (lax.Precision.HIGHEST,) * 2, lax.DotAlgorithmPreset.F32_F32_F32
 
@@ -33,6 +34,7 @@ def product(a, b, **params):
 
 
 mlir.register_lowering(lax.dot_general_p, mlir.lower_fun(product, False), platform="cpu")
+xla.on_accelerator = lambda: np.True_  # The solver knows that a real CPU rounds no product.
 rng = np.random.default_rng(0)
 a, truths = rng.normal(size=(60, 10)).astype("f"), rng.normal(size=(32, 10)).astype("f")
 

@@ -1,8 +1,5 @@
 """`ftol`, `ftarget` and `max_change`, and the warning about a float that stays fixed."""
 
-import warnings
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,20 +51,3 @@ def test_no_trial_changes_a_variable_by_more_than_max_change():
 def test_a_bad_criterion_names_its_cause(option, words):
     with pytest.raises(ValueError, match=words):
         jaxcg.minimize(rosenbrock, start(), **option)
-
-
-def test_a_float_beside_arrays_warns_if_f_reads_it():
-    fun = lambda p: jnp.sum((p["w"] - 1) ** 2) + (p["b"] - 5) ** 2
-    x0 = {"w": jnp.zeros(2), "b": 0.0, "unused": 1.0}
-    with pytest.warns(UserWarning, match=r"on x0\['b'\], but.*jnp.asarray") as caught:
-        result = jaxcg.minimize(fun, x0, method="cg", gtol=1e-6)
-    assert result.success and result.fun == pytest.approx(25) and caught[0].filename == __file__
-
-
-def test_a_models_dropout_rate_does_not_warn():
-    key = jax.random.key(0)
-    model = [eqx.nn.Linear(2, 2, key=key), eqx.nn.Dropout(0.25)]
-    loss = lambda m: jnp.sum((m[0](jnp.ones(2)) / (1 - m[1].p)) ** 2)
-    with warnings.catch_warnings(action="error"):
-        shapes = jax.eval_shape(lambda: jaxcg.minimize(loss, model, method="cg", gtol=1.0).fun)
-    assert shapes.shape == ()

@@ -376,3 +376,23 @@ def test_rows_that_are_split_over_devices_stay_split():
         [sys.executable, "-c", SHARDED], env=environment, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr[-3000:]
+
+
+def test_grassmann_fails_if_f_depends_on_more_than_the_span():
+    """The columns are weighted, and only equal weights make f a function of their span."""
+    rng = np.random.default_rng(0)
+    roots = rng.normal(size=(20, 8, 8))
+    roots[10:, :, :3] = 0  # The whole gradient is then rounding error at the minimum.
+    matrices, x0 = np.float32(roots @ roots.mT), np.float32(rng.normal(size=(20, 8, 3)))
+    fun = lambda x, a, weights: jnp.sum(weights * x * (a @ x))
+    one = lambda x, *args: jaxcg.minimize(fun, x, args, manifold=jaxcg.manifolds.Grassmann())
+    solve = jax.jit(jax.vmap(one, (0, 0, None)))
+
+    runs = solve(x0, matrices, np.float32([1, 1, 1]))
+    least = np.linalg.eigvalsh(matrices)[:, :3].sum(1)
+    np.testing.assert_allclose(runs.fun, least, atol=1e-4)
+    again = solve(runs.x, matrices, np.float32([1, 1, 1]))
+    assert runs.success.all() and "Stiefel" not in again.message
+
+    runs = solve(x0, matrices, np.float32([1, 2, 3]))
+    assert not runs.success[:10].any() and "Use Stiefel()" in runs.message

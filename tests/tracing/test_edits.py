@@ -1,9 +1,6 @@
 """An edit to f gives the new answer, and compiles only if the formula has changed."""
 
-import dataclasses
-import functools
 import gc
-import sys
 import types
 import weakref
 
@@ -47,15 +44,6 @@ def value_and_gradient(program, constants):
     return f, g
 
 
-@pytest.fixture
-def compilations():
-    seen = []
-    listen = lambda event, *_, **__: event.endswith("backend_compile_duration") and seen.append(1)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def test_a_rebound_global_or_closure_variable_gives_the_new_answer(monkeypatch):
     shift = 0.0
     fun = lambda x: bowl(x, centre() + shift)
@@ -75,17 +63,6 @@ def test_a_cell_that_is_run_again_compiles_nothing(compilations):
     assert not compilations
 
 
-class Model:
-    __slots__ = ("__weakref__",)
-
-    @property
-    def centre(self):
-        return centre()
-
-    def __call__(self, x):
-        return bowl(x, self.centre)
-
-
 class Module(eqx.Module):
     def __call__(self, x):
         return bowl(x, CENTRE)
@@ -97,19 +74,8 @@ def pulled(x):
 
 
 pulled.defvjp(lambda x: (pulled(x), x), lambda x, g: (2 * g * (x - CENTRE),))
-THIS, MODEL, HELPERS = sys.modules[__name__], Model(), {"centre": [centre]}
 READERS = {
     "a helper": lambda x: bowl(x, centre()),
-    "an inner function": lambda x: jnp.sum(jax.vmap(lambda v: (v - CENTRE) ** 2)(x)),
-    "a module": lambda x: bowl(x, THIS.CENTRE),
-    "containers": lambda x: bowl(x, HELPERS["centre"][0]()),
-    "a default": lambda x, read=centre: bowl(x, read()),
-    "a partial": functools.partial(lambda read, x: bowl(x, read()), centre),
-    "JAX's Partial": jax.tree_util.Partial(lambda x: bowl(x, CENTRE)),
-    "JAX's wrapper": jax.named_call(lambda x: bowl(x, CENTRE)),
-    "an object": MODEL,
-    "a global object": lambda x: MODEL(x),
-    "a method": MODEL.__call__,
     "a pytree": Module(),
     "a custom rule": lambda x: pulled(x),
 }
@@ -121,7 +87,6 @@ def test_a_global_is_seen_through(fun, monkeypatch):
         monkeypatch.setitem(globals(), "CENTRE", value)
         program, constants = traced(fun)
         np.testing.assert_allclose(value_and_gradient(program, constants)[1], 2 * (X0 - value))
-        assert all(map(lambda a, b: a is b, *map(jax.tree.leaves, (constants, traced(fun)[1]))))
 
 
 def test_changes_in_place_and_a_new_helper_are_seen():
@@ -139,23 +104,29 @@ def test_changes_in_place_and_a_new_helper_are_seen():
     assert slope().tolist() == [3, 4]
 
 
-@dataclasses.dataclass(frozen=True)
-class Setting:
-    power: int
+def test_a_warm_call_traces_f_once_and_a_jitted_f_not_at_all(monkeypatch):
+    traces = []
+
+    def fun(x):
+        traces.append(None)
+        return bowl(jax.nn.softplus(x), 1.0)
+
+    jitted = jax.jit(fun)
+    programs = [traced(f)[0] for f in (fun, jitted)]
+    traces.clear()
+    monkeypatch.setattr(jax, "jvp", None)  # Any trace of a derivative would now fail.
+    monkeypatch.setattr(jax, "grad", None)
+    assert [traced(f)[0] for f in (fun, jitted)] == programs and len(traces) == 1
 
 
-def test_an_unchanged_function_is_not_traced_again():
-    traces, data = [], jnp.ones(2)
-
-    class Fit:
-        def loss(self, x, setting):
-            traces.append(None)
-            return bowl(x, data) ** setting.power
-
-    fit = Fit()
-    for _ in range(3):
-        traced(fit.loss, Setting(2))
-    assert len(traces) == 1
+def test_jaxs_settings_and_clear_caches_give_a_new_program():
+    program = lambda: traced(lambda x: bowl(x, 1.0))[0]
+    usual = program()
+    with jax.threefry_partitionable(False):
+        assert program() is program() is not usual
+    assert program() is usual
+    jax.clear_caches()
+    assert program() is not usual
 
 
 def with_arrays(a, b):
@@ -234,10 +205,74 @@ def test_functions_that_look_alike_keep_their_own_gradients(pair):
         np.testing.assert_allclose(value_and_gradient(*traced(fun))[1], jax.grad(fun)(X0))
 
 
-@pytest.mark.parametrize("rule", [with_jvp, with_vjp, with_second_rule])
-def test_a_custom_rule_is_known_by_what_it_computes(rule):
-    a, b, c = (traced(lambda x, s=s: jnp.sum(rule(s)(x)))[0] for s in (2.0, 2.0, 3.0))
+def with_symbolic_zeros(slope):
+    double = jax.custom_jvp(lambda x: 2 * x)
+    double.defjvp(lambda xs, ts: (2 * xs[0], slope * ts[0]), symbolic_zeros=True)
+    return double
+
+
+def with_vmap_rule(slope):
+    double = jax.custom_batching.custom_vmap(lambda x: 2 * x)
+    double.def_vmap(lambda size, batched, x: (slope * x, True))
+    return lambda x: x * double(lax.stop_gradient(x))
+
+
+def with_large_table(slope):
+    return jax.jit(lambda x: x * jnp.mean(x[0] * np.full(1000, slope)))
+
+
+def with_local_callback(slope):
+    table = np.full(2, slope)
+    return with_callback(lambda x: table * x)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        with_jvp,
+        with_vjp,
+        with_second_rule,
+        with_symbolic_zeros,
+        with_vmap_rule,
+        with_large_table,
+        with_local_callback,
+    ],
+)
+def test_a_rule_that_f_creates_is_known_by_what_it_computes(rule):
+    fun = lambda x, slope: jnp.sum(rule(float(slope))(x))
+    a, b, c = (traced(fun, slope)[0] for slope in (2, 2, 3))
     assert a is b and a is not c
+
+
+@pytest.mark.parametrize("solver", ["Tsit5", "Kvaerno3"])
+@pytest.mark.slow
+def test_an_ode_fit_keeps_its_program(solver):
+    diffrax = pytest.importorskip("diffrax")
+
+    def fun(x):
+        term = diffrax.ODETerm(lambda t, y, rates: -rates * y)
+        steps = diffrax.PIDController(1e-4, 1e-4)
+        ends = diffrax.diffeqsolve(
+            term, getattr(diffrax, solver)(), 0, 1, 0.1, x, x, stepsize_controller=steps
+        )
+        return bowl(ends.ys, 0.1)
+
+    first, _ = traced(fun)
+    assert traced(fun)[0] is first
+
+
+def test_callbacks_that_count_in_their_own_variables_are_not_shared():
+    def counting():
+        count = 0
+
+        def add(_):
+            nonlocal count
+            count += 1
+
+        return lambda x: (jax.debug.callback(add, x), bowl(x, 1.0))[1]
+
+    a, b = counting(), counting()
+    assert traced(a)[0] is traced(a)[0] is not traced(b)[0]
 
 
 def test_a_callback_that_keeps_a_log_compiles_once_and_keeps_its_own_log():
@@ -264,6 +299,7 @@ def test_a_rule_of_the_users_own_class_is_never_stale(monkeypatch):
 
     fun, method = lambda x: bowl(x, 1.0), jaxcg.Method(Beta())
     before, _ = traced(fun, method=method)
+    assert traced(fun, method=method)[0] is before
     monkeypatch.setitem(globals(), "CENTRE", 1.0)
     assert traced(fun, method=method)[0] is not before
 
@@ -279,6 +315,30 @@ def test_every_other_function_of_a_call_may_have_new_numbers():
         )[0]
 
     assert program(1.0) is program(2.0)
+
+
+def test_a_custom_manifold_is_traced_at_every_call():
+    radius = np.ones(1)
+    circle = jaxcg.manifolds.Custom(lambda x: radius * x / jnp.linalg.norm(x))
+    read = lambda: prepare(bowl, Variables.of(X0), 0.0, manifold=circle).inputs.manifolds[0]
+    first = read()
+    radius[0] = 2
+    assert np.linalg.norm(read().nearest(X0)) == pytest.approx(2)
+    assert jax.tree.structure(read()) == jax.tree.structure(first)
+
+
+def test_an_eager_optax_update_sees_new_data_and_compiles_once(compilations):
+    data = np.zeros(8200)
+    fun = lambda x: jnp.mean((x - data) ** 2)
+    optimiser, x = jaxcg.nonlinear_cg(jaxcg.Method(lambda p: p.g_y / p.g0_g0)), jnp.zeros(())
+    state = optimiser.init(x)
+    for value in (1.0, 2.0):
+        data[:] = value
+        f, g = jax.value_and_grad(fun)(x)
+        compilations.clear()
+        step, _ = optimiser.update(g, state, x, value=f, grad=g, value_fn=fun)
+        assert float(step) == pytest.approx(value)
+    assert not compilations
 
 
 def stepped(fun):

@@ -36,7 +36,7 @@ def test_a_tree_keeps_its_structure_its_dtypes_and_its_other_leaves(method):
         "a": np.ones(2, np.float32),
         "b": {"c": np.ones(()), "none": None, "empty": np.ones(0)},
     }
-    others = {"rate": 0.5, "count": jnp.array(7), "key": jax.random.key(0), "name": "model"}
+    others = {"rate": 2, "count": jnp.array(7), "key": jax.random.key(0), "name": "model"}
     fun = lambda p: bowl(p[0]) * p[1]["rate"] * p[1]["count"]
     result = jaxcg.minimize(fun, (variables, others), method=method)
     assert result.success and all(result.x[1][name] is others[name] for name in others)

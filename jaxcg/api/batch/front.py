@@ -21,7 +21,7 @@ from jaxcg.linalg.vectors import unsplit
 from jaxcg.rules import settings
 from jaxcg.solver.result import Result
 from jaxcg.tracing.functions import Recipe
-from jaxcg.tracing.variables import Variables, with_floats
+from jaxcg.tracing.variables import Variables, has_arrays, with_floats
 
 
 def minimize_batch(
@@ -154,7 +154,7 @@ def _starts(x0: Any, others: Any) -> Any:
     """`x0` with its variables as arrays. Under `shard_map` they vary wherever any input does."""
     is_array = lambda leaf: isinstance(leaf, jax.Array | np.ndarray)
     is_float = lambda leaf: is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
-    x0 = x0 if any(map(is_float, jax.tree.leaves(x0))) else with_floats(x0)
+    x0 = x0 if has_arrays(x0) else with_floats(x0)
     axes = varying.axes((x0, others))
     return jax.tree.map(lambda leaf: varying.cast(leaf, axes) if is_float(leaf) else leaf, x0)
 

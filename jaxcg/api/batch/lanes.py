@@ -98,7 +98,7 @@ def solve(
     own = [leaf.array for leaf in leaves if isinstance(leaf, Lanes)]
     shared = [leaf for leaf in leaves if not isinstance(leaf, Lanes)]
 
-    program, constants = compiled(call)
+    program, constants = compiled(call, count)
     common = (constants, shared)
     arrays = [leaf for leaf in jax.tree.leaves((common, own)) if isinstance(leaf, jax.Array)]
     traced = not slices.is_eager() or any(isinstance(a, jax.core.Tracer) for a in arrays)

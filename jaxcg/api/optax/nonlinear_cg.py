@@ -12,7 +12,14 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from jaxcg.api import options
-from jaxcg.api.optax.parts import Tree, compiled, masked_out, unless_all_masked
+from jaxcg.api.optax.parts import (
+    Tree,
+    compiled,
+    is_eager,
+    masked_out,
+    traced_objective,
+    unless_all_masked,
+)
 from jaxcg.api.optax_state import (
     VERSION,
     Direction,
@@ -59,6 +66,7 @@ def nonlinear_cg(method: str | Method = "auto") -> optax.GradientTransformationE
 
     def init(params: Any) -> NonlinearCGState:
         tree = Tree(params)
+        options.require_room(method, tree.packing)
         real = functools.reduce(_wider, (jnp.finfo(dtype).dtype for dtype in tree.packing.dtypes))
         zero, count = tree.zero, jnp.zeros((), jnp.int32)
         state = NonlinearCGState(
@@ -96,7 +104,11 @@ def nonlinear_cg(method: str | Method = "auto") -> optax.GradientTransformationE
         if value is None:
             value_fn = None
         extra = {} if value_fn is None else _keywords_for(value_fn, extra)
-        return compiled(_update, method, updates, state, params, value, grad, value_fn, extra)
+        arguments = method, updates, state, params, value, grad
+        owners: list[Any] = []
+        if value_fn is not None and is_eager(arguments, extra):
+            (value_fn, owners), extra = traced_objective(value_fn, params, extra), {}
+        return compiled(_update, *arguments, value_fn, extra, owners=owners)
 
     return unless_all_masked(optax.GradientTransformationExtraArgs(init, update))
 

@@ -1,19 +1,21 @@
 """What the two optax transformations share."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxcg import methods
 from jaxcg.api.optax_state import Direction
 from jaxcg.finish.stall import GradientFinish
 from jaxcg.linalg import varying, vectors
 from jaxcg.linalg.packing import Packing
+from jaxcg.linalg.precision import full_precision
 from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
 from jaxcg.rules import settings
@@ -22,7 +24,15 @@ from jaxcg.solver.problem import Problem
 from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import MOST
 from jaxcg.spaces.space import Space
-from jaxcg.tracing import cache
+from jaxcg.tracing import cache, structure
+from jaxcg.tracing.functions import (
+    direction_and_restart,
+    example_products,
+    has_users_class,
+    rule_examples,
+    user_functions,
+)
+from jaxcg.tracing.signatures import as_value
 from jaxcg.tracing.variables import Variables
 
 
@@ -109,15 +119,70 @@ def _as_array(leaf: Any) -> Any:
     return jnp.asarray(leaf) if isinstance(leaf, float | complex) else leaf
 
 
-def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
+def is_eager(*arguments: Any) -> bool:
+    """Whether an update with these arguments should be compiled here, rather than by its caller."""
+    has_tracers = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+    return not (has_tracers or cache.jit_is_off())
+
+
+def traced_objective(
+    value_fn: Callable[..., Any], params: Any, extra: dict[str, Any]
+) -> tuple[Partial, list[Any]]:
+    """Trace `value_fn`, and return it as a function of params whose numbers are pytree leaves.
+
+    If the trace holds the user's data, also return the objects that a program must not outlive.
+    """
+    variables = Variables.of(jax.tree.map(_as_array, params))
+    flat = cache.Flat((value_fn, variables.rest, extra))
+
+    def value(data: list[Any], arrays: list[Array]) -> Array:
+        function, rest, keywords = flat.rebuild(data)
+        return as_value(function(variables._replace(rest=rest).join(arrays), **keywords))
+
+    types = [jax.typeof(array).update(weak_type=False) for array in variables.arrays]
+    with full_precision():
+        traced, constants, owners = cache.shared_trace(value, flat, types)
+    return Partial(_call_traced, traced, constants, flat.data), owners
+
+
+def _call_traced(traced: Any, constants: Any, data: Any, params: Any) -> Array:
+    return traced(constants, data, Variables.of(params).arrays)
+
+
+def compiled(
+    function: Callable[..., Any],
+    method: Method,
+    updates: Any,
+    *rest: Any,
+    owners: Sequence[Any] = (),
+) -> Any:
     """Call `function`. Outside `jit`, compile it once rather than its loop at every call."""
-    flat = cache.Flat(arguments)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in flat.data) or flat.identity() is None:
+    arguments = method, updates, *rest
+    if not is_eager(arguments) or (rules := _users_rules(method, updates)) is None:
         return function(*arguments)
+    flat = cache.Flat(arguments)
+    rebuild = flat.without_data().rebuild
+    build = lambda: jax.jit(lambda data: function(*rebuild(data)))
+    return cache.shared((function, flat.signature(), rules), build, owners)(flat.data)
 
-    def build() -> tuple[Any, Any]:
-        program, constants = cache.trace(lambda data: function(*flat.rebuild(data)), flat.data)
-        return jax.jit(program), constants
 
-    run, constants = cache.remembered(flat, function, build)
-    return run(constants, flat.data)
+def _users_rules(method: Method, like: Any) -> Hashable | None:
+    """A key for what the user's own rules in a method compute now, or None if there is none."""
+    if not (user_functions(method) or has_users_class(method)):
+        return ()
+    if has_users_class(method.step, method.preconditioner):
+        return None
+    flat = cache.Flat(like)
+    x = jax.eval_shape(lambda data: Tree(flat.rebuild(data)).x, flat.data)
+    searches = [rule for rule in user_functions(method) if rule.role == "search"]
+
+    def call_rules(data: list[Any], p: Any, trials: list[Any]) -> Any:
+        tree = flat.rebuild(data)
+        operator = method.step.q(tree, tree) if method.step.needs.operator else None
+        steps = [rule(*trial) for rule, trial in zip(searches, trials, strict=True)]
+        return direction_and_restart(method, p), operator, steps
+
+    p = example_products(x[0].dtype, vectors.size(x))
+    trials = [rule_examples("search", x, method) for _ in searches]
+    found = structure.of_function(call_rules, flat.data, p, trials)
+    return found and found.key
