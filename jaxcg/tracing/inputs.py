@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 from jaxcg.linalg import float64
 from jaxcg.tracing import choice
 
+DEFAULT_MAXITER = -(2**31)  # The program replaces this with the default for its method and size.
+
 
 class Traits(NamedTuple):
     """What an objective can provide. `Problem` has these fields too, and explains them."""
