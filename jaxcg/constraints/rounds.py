@@ -16,13 +16,13 @@ from jaxcg.constraints.lagrangian import Limits, Parts, Penalty
 from jaxcg.constraints.multipliers import Progress, RoundState, Scales, Stage
 from jaxcg.constraints.subproblem import EARLY, Goal, Subproblem, is_on_target
 from jaxcg.constraints.survey import Survey, lengths
-from jaxcg.finish.stall import is_far
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import among, first_of
 from jaxcg.linalg.vectors import Vector
 from jaxcg.rules.settings import static
 from jaxcg.solver.result import Cause, Status
 from jaxcg.solver.solve import Solve
+from jaxcg.solver.stall import is_far
 from jaxcg.solver.state import Move, SolverState, Turn
 
 _IDLE_ROUNDS = 4  # so many in a row have raised ρ by 1e7, so ρ is not what is missing

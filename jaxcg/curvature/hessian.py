@@ -15,6 +15,7 @@ from jaxcg.solver.problem import Problem
 from jaxcg.spaces.space import Point, Projection, Space
 
 Evaluate = Callable[[Vector], Point]
+ROUNDINGS = 16  # The relative error of a short computation, in units of the machine epsilon.
 
 
 def linearize(
@@ -62,6 +63,11 @@ def evaluations_per_product(problem: Problem) -> int:
 def product_error(problem: Problem) -> float:
     """The relative error of a product."""
     return problem.rounding_error if problem.has_products else problem.rounding_error**0.5
+
+
+def least_curvature(problem: Problem) -> float:
+    """Below this, a curvature of the Hessian, scaled to a unit diagonal, cannot be told from 0."""
+    return max(ROUNDINGS * problem.rounding_error, product_error(problem))
 
 
 def difference_step(velocity: Vector, sizes: Vector, rounding_error: float) -> Array:

@@ -1,7 +1,5 @@
 """The scale of each variable, estimated from a few products with the Hessian."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +11,7 @@ PRODUCTS = 6  # three approach scales that are decades apart, and three average 
 _CHANCE = 0.45  # the `spread` that random products give to scales that are all equal
 
 
-def estimate(hessian: Operator, sizes: Vector, products: Any = PRODUCTS) -> Vector:
+def estimate(hessian: Operator, sizes: Vector) -> Vector:
     """The s for which the rows of H / ssᵀ have a length of about 1, after Ruiz (2001).
 
     A product with a random vector estimates the lengths of all rows at once. The first guess is
@@ -32,20 +30,19 @@ def estimate(hessian: Operator, sizes: Vector, products: Any = PRODUCTS) -> Vect
         return count + 1, vectors.each(block, scale, rows)
 
     start = jnp.int32(0), vectors.each(jnp.reciprocal, sizes)
-    _, scale = varying.while_loop(lambda carry: carry[0] < products, refine, start)
+    _, scale = varying.while_loop(lambda carry: carry[0] < PRODUCTS, refine, start)
     # Equal scales make a better preconditioner than estimates of them that differ by chance.
     mean, spread = vectors.spread(scale)
     return xla.select(spread < _CHANCE, vectors.each(lambda s: mean * jnp.sign(s), scale), scale)
 
 
-def typical_sizes(magnitudes: Vector, largest: Vector, scale: Vector, f: Array) -> Vector:
+def typical_sizes(magnitudes: Vector, largest: Vector, scale: Vector, length: Array) -> Vector:
     """A size for each variable that is meaningful even where the variable is near 0.
 
     It is the change that affects f as much as an average variable's own magnitude does, but at
-    least the variable's magnitude and at most `largest`.
+    least the variable's magnitude and at most `largest`. `length` is that of the scaled x.
     """
-    total = vectors.total(lambda x, s: (x * s) ** 2, magnitudes, scale) + abs(f)
-    average = jnp.sqrt(total / vectors.size(scale))
+    average = length / vectors.size(scale) ** 0.5
 
     def block(magnitude: Array, most: Array, s: Array) -> Array:
         is_capped = (s * most <= average) | (average == 0)

@@ -55,7 +55,7 @@ def covariance(solve: Solve, objective: Objective, state: SolverState) -> tuple[
 def _conditions(
     solve: Solve, objective: Objective, state: SolverState
 ) -> tuple[Conditions, Array, Array]:
-    """The conditions with the constraints that x touches, their multipliers, and if x is feasible."""
+    """The conditions with the constraints that x touches, their λ, and whether x is feasible."""
     problem, space, x = solve.problem, solve.problem.space, state.point.x
     if solve.rounds is None:
         none = jnp.zeros(0, x[0].dtype)

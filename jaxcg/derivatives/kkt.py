@@ -15,7 +15,7 @@ from jaxcg.curvature import hessian
 from jaxcg.curvature.scaling import typical_sizes
 from jaxcg.drivers.objective import Objective
 from jaxcg.linalg import vectors
-from jaxcg.linalg.cg import Operator
+from jaxcg.linalg.cg import Operator, length
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.problem import Problem
 from jaxcg.spaces.space import Point, Projection
@@ -79,7 +79,9 @@ class Conditions:
         is_unknown = lambda m, s: (m > 0) & (s == 0)
         block = lambda m, s: jnp.where(is_unknown(m, s), m, jnp.maximum(m, 1))
         largest = vectors.each(block, magnitudes, scale)
-        return typical_sizes(magnitudes, largest, scale, jnp.zeros((), x[0].dtype))
+        return typical_sizes(
+            magnitudes, largest, scale, length(vectors.multiply(magnitudes, scale))
+        )
 
     def stepped(
         self, point: Point, multipliers: Array, scale: Vector, u: Vector, v: Array

@@ -48,25 +48,30 @@ def is_due(state: SolverState, pause: Pause | None) -> Array:
 
 
 def run(
-    solve: Solve, objective: Objective, state: SolverState, pause: Pause | None = None
+    solve: Solve,
+    objective: Objective,
+    state: SolverState,
+    pause: Pause | None = None,
+    with_finish: bool = True,
 ) -> SolverState:
-    """Go on to the end, or to the pause."""
+    """Go on to the end, or to the pause. Unless `with_finish`, also stop when the finish is due."""
 
     def one_round(state: SolverState) -> SolverState:
         now = solve.current(state)
         state = as_one_kernel(_descend, now, objective, state, pause)
         if state.multilevel is not None:
             state = _probe(now, objective, state, pause)
-        if solve.problem.criteria.needs_hessian:
+        if finishes:
             state = _finish(now, objective, state, pause)
         if solve.rounds is not None:
             state = _update(solve, objective, state, pause)
         return state
 
-    only_descends = solve.rounds is None and state.multilevel is None
-    if only_descends and not solve.problem.criteria.needs_hessian:
+    finishes = with_finish and solve.problem.criteria.needs_hessian
+    if solve.rounds is None and state.multilevel is None and not finishes:
         return one_round(state)
-    return varying.while_loop(lambda state: xla.any_lane(is_due(state, pause)), one_round, state)
+    goes_on = lambda state: is_due(state, pause) & (finishes | (state.turn != Turn.FINISH.value))
+    return varying.while_loop(lambda state: xla.any_lane(goes_on(state)), one_round, state)
 
 
 def run_whole(solve: Solve, objective: Objective, state: SolverState) -> SolverState:
@@ -130,14 +135,15 @@ def _finish(
 ) -> SolverState:
     due = _acts(Turn.FINISH, state, pause)
 
-    def finish() -> SolverState:
-        evaluate = lambda x: objective.evaluate(x, solve.penalty)
-        finished = float64.call(lambda: solve.finish.newton(evaluate, state, due))
-        return xla.select(
-            xla.select(xla.in_step(due), due, True), solve.resumed(state, finished), state
-        )
+    is_masked = xla.in_step(due)
+    run = lambda: xla.select(due | ~is_masked, finished(solve, objective, state, due), state)
+    return varying.cond(xla.any_lane(due), run, lambda: state)
 
-    return varying.cond(xla.any_lane(due), finish, lambda: state)
+
+def finished(solve: Solve, objective: Objective, state: SolverState, wanted: Array) -> SolverState:
+    """The state after a run of Newton's method in float64."""
+    evaluate = lambda x: objective.evaluate(x, solve.penalty)
+    return solve.resumed(state, float64.call(lambda: solve.finish.newton(evaluate, state, wanted)))
 
 
 def _probe(

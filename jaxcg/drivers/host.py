@@ -5,7 +5,7 @@ Only the solver's own steps are compiled, each once for a size and a method, and
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -38,15 +38,19 @@ def run(
     replies: Replies,
     state: SolverState,
     pause: Pause | None = None,
+    check_time: Callable[[], None] = lambda: None,
 ) -> Iterator[tuple[SolverState, SolverState, bool]]:
-    """The states before and after each task, and whether it made an iteration."""
+    """The states before and after each task, and whether it made an iteration.
+
+    The finish calls `check_time` before each evaluation, and is abandoned if that raises.
+    """
     state, following = _enter(solve, state, pause)
     task, nit = np.asarray(following).tolist()
     while task != _NONE:
         before, last = state, nit
         request, penalty = _ask(Task(task), solve, state)
         if task == Task.FINISH:
-            reply = _finished(solve, replies, state)
+            reply = newton(solve, replies, state, check_time)
         else:
             reply = None if request is None else replies.usual(request, penalty)
         state, following = _tell(Task(task), solve, state, request, reply, pause)
@@ -54,15 +58,25 @@ def run(
         yield before, state, nit > last
 
 
-def _finished(solve: Solve, replies: Replies, state: SolverState) -> Any:
+def newton(
+    solve: Solve, replies: Replies, state: SolverState, check_time: Callable[[], None]
+) -> Any:
     """A run of Newton's method: in float64, or else with the rounding error of the user's dtype."""
     dtype, x64 = solve.problem.packing.dtype, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def run(reply: staged.Reply) -> Any:
+        def timed(request: Request, penalty: Any) -> Any:
+            check_time()
+            return reply(request, penalty)
+
+        return staged.call(_newton, timed, solve, state)
+
     if replies.wide is not None:
         try:
             wide = _checked(replies.wide, solve, state) if replies.is_opaque else replies.wide
-            return staged.call(_newton, wide, solve, state)
+            return run(wide)
         except _NoFloat64Error:
-            error = solve.problem.epsilon(state.point.f)
+            error = max(solve.problem.epsilon(state.point.f), float(np.finfo(np.float32).eps))
             problem = dataclasses.replace(solve.problem, rounding_error=error)
             solve = dataclasses.replace(solve, problem=problem)
 
@@ -72,7 +86,7 @@ def _finished(solve: Solve, replies: Replies, state: SolverState) -> Any:
         with jax.enable_x64(x64):
             return replies.usual(*arguments)
 
-    return staged.call(_newton, usual, solve, state)
+    return run(usual)
 
 
 def _checked(wide: staged.Reply, solve: Solve, state: SolverState) -> staged.Reply:
@@ -103,7 +117,9 @@ def _checked(wide: staged.Reply, solve: Solve, state: SolverState) -> staged.Rep
 
 
 def _newton(solve: Solve, state: SolverState) -> Any:
-    now = solve.current(state)
+    # The host answers one request at a time.
+    problem = dataclasses.replace(solve.problem, products_at_once=1)
+    now = dataclasses.replace(solve, problem=problem).current(state)
     return now.finish.newton(
         lambda x: staged.evaluate(x, now.penalty), state, jax.numpy.asarray(True)
     )

@@ -57,6 +57,9 @@ class Clock:
         """End every loop after the slice that it is in."""
         self._deadline = -math.inf
 
+    def is_late(self) -> bool:
+        return time.monotonic() >= self._deadline
+
     def run(
         self, advance: Callable[[T, int], T], goes_on: Callable[[T], bool], carry: T
     ) -> tuple[T, bool]:
@@ -78,18 +81,6 @@ class Clock:
                 growth = min(self._seconds, self._deadline - now) / max(now - started, 1e-9)
                 self._share = int(min(max(share * min(growth, _GROWTH), 1), _MOST))
         return carry, True
-
-
-def run(
-    advance: Callable[[T, int], T],
-    goes_on: Callable[[T], bool],
-    carry: T,
-    share: int,
-    max_time: float | None = None,
-    lockstep: bool = False,
-) -> tuple[T, bool]:
-    """One loop on a `Clock` of its own."""
-    return Clock(share, max_time, lockstep).run(advance, goes_on, carry)
 
 
 def _wait(carry: Any) -> None:

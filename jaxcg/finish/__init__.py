@@ -1,1 +1,1 @@
-"""Noticing a stall, measuring the curvature there, and the verdict."""
+"""The finish: Newton's method in float64, which decides whether the descent has found a minimum."""

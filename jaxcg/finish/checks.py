@@ -1,8 +1,7 @@
 """Checks on a point where the Newton step is negligible, by values of f on a few lines through it.
 
 The Hessian alone cannot tell a minimum from an inflection point such as that of x³, or from a
-plateau on which f has only stopped changing because exp(−x) is lost to rounding. Each check is a
-small machine that proposes the next multiple t of its direction and reads what f does there.
+plateau on which f has only stopped changing because exp(−x) is lost to rounding.
 """
 
 import enum
@@ -11,97 +10,96 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.finish.accuracy import MARGIN
+from jaxcg.finish.accuracy import MARGIN, NEGLIGIBLE, Accuracy
+from jaxcg.finish.search import Trial
 from jaxcg.linalg import xla
 from jaxcg.linalg.scalars import first_of, over_or
 
-_PROBE_RADIUS = 1e-2  # of the variables' sizes: x⁵ shows there, and other minima are rarely so near
-_PROBES = 16  # on alternate sides, each pair 3 times nearer: the last is at 5e-6 of the sizes
-_BISECTIONS = 24
-_TAIL = 6  # e-folding lengths; so far back, an increase like tᵖ has ended for every p up to 6
+_RADIUS = 1e-2  # Of the variables' sizes: x⁵ shows there, and other minima are rarely so near.
+_MOST_PROBES = 16  # Each pair is three times nearer, so the last is at a negligible distance.
+_TAIL = 6  # E-folding lengths: so far back, an increase like tᵖ has ended for every p up to 6.
 
 
 class Phase(enum.IntEnum):
-    """What the next trial point is for. The checks follow one another in this order."""
+    """What the next trial point is for. The phases follow one another in this order."""
 
     NEWTON = 0
     LAST_STEP = 1  # the negligible Newton step
-    SOFT = 2  # probes on both sides along the direction of least curvature
-    FLAT = 3  # probes that move the variables without curvature in random directions
+    SOFT = 2  # probes on both sides, along the direction of least curvature
+    FLAT = 3  # probes that move the variables without curvature in a random direction
     BACK = 4  # bisection towards x0, along the directions without curvature, for where f changes
     TAIL = 5  # one trial short of that place, to see whether f fades into its level
     PASSED = 6
     PLATEAU = 7
-    SADDLE = 8  # the curvature is negative, and yet no probe has found a lower point
 
 
-class Trial(NamedTuple):
-    """f at the end of a step. The slopes are derivatives along the whole step."""
+class Line(NamedTuple):
+    """The next trial is at t times the current direction."""
 
-    change: Array  # inf if f or its gradient is not finite
-    first_slope: Array
-    slope: Array
-
-
-class Check(NamedTuple):
     phase: Array
     t: Array
-    count: Array  # the trials of this phase so far
-    memory: Array  # probes: 1 if f was a parabola on the other side; TAIL: the slope before it
-    threshold: Array  # BACK: the least increase that is surely not rounding error
+    count: Array  # the trials of this check so far
+    last: Array  # of the trial before: 1 if a probe saw a parabola, or else the slope per unit of t
+    threshold: Array  # for the bisection, the least change that is surely not rounding error
 
     @classmethod
-    def start(cls, phase: Array, like: Array) -> "Check":
-        # Variables without curvature may act only through their products, so they move further.
-        radius = jnp.where(phase == Phase.FLAT.value, 3 * _PROBE_RADIUS**0.5, _PROBE_RADIUS)
-        t = jnp.where(phase == Phase.BACK.value, 1, radius).astype(like.dtype)
+    def start(cls, phase: Array, t: Array) -> "Line":
         return cls(phase, t, jnp.int32(0), jnp.zeros_like(t), jnp.zeros_like(t))
 
+    @classmethod
+    def of_check(cls, phase: Array, like: Array) -> "Line":
+        # Variables without curvature may act only through their products, so they move further.
+        radius = jnp.where(phase == Phase.FLAT.value, 3**3 * _RADIUS, _RADIUS)
+        return cls.start(phase, jnp.where(phase == Phase.BACK.value, 1, radius).astype(like.dtype))
 
-def after(check: Check, trial: Trial, noise: Array, total_decrease: Array) -> tuple[Check, Array]:
-    """The check after a trial that found no lower point, and whether its line is finished."""
-    probed = _after_probe(check, trial, noise)
-    bisected = _after_bisection(check, trial, noise, total_decrease)
-    fades = over_or(0, trial.slope / check.t, check.memory) > jnp.exp(-3.0 * _TAIL)
-    ended = check._replace(phase=first_of((fades, Phase.PLATEAU), otherwise=Phase.PASSED)), False
-    later = xla.select(check.phase == Phase.BACK.value, bisected, ended)
-    new, is_finished = xla.select(check.phase < Phase.BACK.value, probed, later)
-    return new._replace(count=check.count + 1), is_finished
+    @property
+    def is_check(self) -> Array:
+        return self.phase > Phase.LAST_STEP.value
 
+    def finds_lower(self, trial: Trial, accuracy: Accuracy) -> Array:
+        by_slopes = accuracy.slope * (trial.length + abs(self.t) * accuracy.length)
+        noise = MARGIN * jnp.minimum(by_slopes, accuracy.value)
+        # If the gradient does not show the decrease, the user has frozen that variable.
+        return (-trial.change > noise + accuracy.tolerance) & (trial.slope != 0)
 
-def _after_probe(check: Check, trial: Trial, noise: Array) -> tuple[Check, Array]:
-    """Come nearer until f is a parabola on both sides, so that no dip can lie in between."""
-    is_parabola = abs(trial.change - trial.slope / 2) <= abs(trial.slope) / 20 + noise
-    is_second = check.count % 2 == 1
-    is_finished = (is_second & is_parabola & (check.memory > 0)) | (check.count + 1 >= _PROBES)
-    t = jnp.where(is_second, -check.t / 3, -check.t)
-    return check._replace(t=t, memory=is_parabola.astype(t.dtype)), is_finished
+    def after(self, trial: Trial, noise: Array, gain: Array) -> tuple["Line", Array]:
+        """The check after a trial that found no lower point, and whether it is finished."""
+        # The margin is for a Gaussian's tail, which decays faster than an exponential.
+        fades = over_or(0, trial.slope / self.t, self.last) > jnp.exp(-3.0 * _TAIL)
+        ended = self._replace(phase=first_of((fades, Phase.PLATEAU), otherwise=self.phase)), ~fades
+        later = xla.select(self.phase == Phase.BACK.value, self._bisect(trial, noise, gain), ended)
+        new, is_finished = xla.select(
+            self.phase < Phase.BACK.value, self._probe(trial, noise), later
+        )
+        return new._replace(count=self.count + 1), is_finished
 
+    def _probe(self, trial: Trial, noise: Array) -> tuple["Line", Array]:
+        """Come nearer until f is a parabola on both sides, so that no dip can lie in between."""
+        is_parabola = abs(trial.change - trial.slope / 2) <= abs(trial.change) / 10 + noise
+        is_second = self.count % 2 == 1
+        is_finished = (is_second & is_parabola & (self.last > 0)) | (self.count + 1 >= _MOST_PROBES)
+        t = jnp.where(is_second, -self.t / 3, -self.t)
+        return self._replace(t=t, last=is_parabola.astype(t.dtype)), is_finished
 
-def _after_bisection(
-    check: Check, trial: Trial, noise: Array, total_decrease: Array
-) -> tuple[Check, Array]:
-    """Find where f has only just begun to increase, and go back from there by `_TAIL`.
+    def _bisect(self, trial: Trial, noise: Array, gain: Array) -> tuple["Line", Array]:
+        """Find where f has only just begun to increase, and go back from there by `_TAIL`.
 
-    A symmetry, a higher-order minimum or a hinge increases like a power of the distance from some
-    point, and has no slope before that point. On a plateau the slope decays but never vanishes.
-    """
-    is_first = check.count == 0
-    # Where f is 0, only its range tells how large its terms are, and so their rounding error.
-    span = jnp.minimum(abs(trial.change), total_decrease)
-    threshold = jnp.where(is_first, 10 * MARGIN * noise + 1e-10 * span, check.threshold)
-    has_changed = abs(trial.change) > threshold
-    half = 2.0 ** -(check.count + 1).astype(check.t.dtype)
-    is_located = has_changed & (abs(trial.change) < MARGIN * threshold)
-    is_located |= has_changed & (check.count >= _BISECTIONS)
-    tail = check.t * (1 - _TAIL * over_or(1, trial.change, trial.slope))
-    has_tail = is_located & (tail > 0) & (tail < check.t)
-    is_finished = (is_located & ~has_tail) | (is_first & ~has_changed)
-    is_finished |= ~has_tail & (check.count >= 2 * _BISECTIONS)
-    return Check(
-        phase=first_of((has_tail, Phase.TAIL), otherwise=Phase.BACK),
-        t=jnp.where(has_tail, tail, check.t + jnp.where(has_changed, -half, half)),
-        count=check.count,
-        memory=trial.slope / check.t,
-        threshold=threshold,
-    ), is_finished
+        A symmetry, a higher-order minimum or a hinge increases like a power of the distance from
+        some point, and has no slope before that point. On a plateau the slope only decays.
+        """
+        is_first, change = self.count == 0, abs(trial.change)
+        # Where f is 0, only its range tells how large its terms are, and so their rounding error.
+        threshold = 10 * MARGIN * noise + NEGLIGIBLE**2 * jnp.minimum(change, gain)
+        threshold = jnp.where(is_first, threshold, self.threshold)
+        has_changed, half = change > threshold, 2.0 ** -(self.count + 1).astype(self.t.dtype)
+        is_located = has_changed & ((change < MARGIN * threshold) | (half < NEGLIGIBLE / MARGIN))
+        tail = self.t * (1 - _TAIL * over_or(1, trial.change, trial.slope))
+        has_tail = is_located & (tail > 0) & (tail < self.t)
+        is_finished = ~has_tail & (is_located | (is_first & ~has_changed) | (half < NEGLIGIBLE**3))
+        return Line(
+            phase=first_of((has_tail, Phase.TAIL), otherwise=Phase.BACK),
+            t=jnp.where(has_tail, tail, self.t + jnp.where(has_changed, -half, half)),
+            count=self.count,
+            last=trial.slope / self.t,
+            threshold=threshold,
+        ), is_finished

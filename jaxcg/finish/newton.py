@@ -1,443 +1,285 @@
-"""Damped Newton steps from where the descent has stopped, to decide whether that is a minimum.
+"""Damped Newton steps from where the descent has stopped. The caller runs this in float64.
 
 Each pass of the loop evaluates f at one trial point, so the objective stands in the program once.
-A trial belongs to a backtracking search along the Newton step (Nocedal and Wright, algorithm 3.2),
-or, once that step is negligible, to one of the `checks`. The caller runs this in float64.
+A trial belongs to the `search` along a Newton step or, once that is negligible, to the `checks`.
 """
 
 import dataclasses
-import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.curvature import hessian
-from jaxcg.curvature.scaling import typical_sizes
-from jaxcg.finish import checks
-from jaxcg.finish.accuracy import MARGIN, Accuracy, stored_error
-from jaxcg.finish.checks import Check, Phase, Trial
-from jaxcg.finish.solvers import Dense, MatrixFree, Model, System, least_curvature
-from jaxcg.linalg import varying, vectors, xla
-from jaxcg.linalg.cg import Operator, Solution, length, unscaled
+from jaxcg.curvature.solvers import Dense, MatrixFree, Model, System
+from jaxcg.finish.accuracy import MARGIN, NEGLIGIBLE, SMALL, Accuracy
+from jaxcg.finish.checks import Line, Phase
+from jaxcg.finish.convergence import Step
+from jaxcg.finish.search import Trial, within_max_change
+from jaxcg.linalg import float64, varying, vectors, xla
+from jaxcg.linalg.cg import Operator, length, unscaled
 from jaxcg.linalg.scalars import first_of, over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.problem import Problem
+from jaxcg.solver.result import Cause, Status
+from jaxcg.spaces.product import Product
 from jaxcg.spaces.space import Point
 
-_NEGLIGIBLE = 1e-5  # a Newton step of this relative size leaves an error near its square
-_SMALL = 1e-3  # "small beside 1", for relative steps, scaled curvatures and shares of a decrease
-_PATIENCE = 12  # trials without progress; backtracking shortens a step by 1e7 in as many
-_MOST_TRIALS = 40  # then the descent has another turn, since it is quicker in a long curved valley
-_RESIDUAL = 1e-9  # of x's length: the slope in a valley worth 1% of f at a condition number of 1e12
-_FEWEST_PRODUCTS = 12  # Lanczos finds a negative curvature of 1/k² of the largest in k products
-
-
-class Verdict(enum.IntEnum):
-    RUNNING = 0
-    MINIMUM = 1
-    UNFINISHED = 2  # x is not yet near a minimum, or the evaluations have run out
-    NO_MINIMUM = 3
-    NOISE = 4
-    KINK = 5
-    WRONG_SLOPE = 6
-    NOT_FINITE = 7
-    UNRESOLVED = 8  # the Hessian is singular to within an error that is larger than float64's
-
-
-class Step(NamedTuple):
-    """What the search needs to know of the Newton step from the current point."""
-
-    damping: Array
-    curvature: Array  # of the scaled and damped Hessian along the step
-    decrement: Array  # −g·step, which is twice the predicted decrease
-    fading: Array
-    steepness: Array  # the squared length of the scaled gradient
-    size: Array  # the largest change of a variable, relative to its typical size
-    shortest: Array  # the least `size` of an undamped step so far
-    is_indefinite: Array
+_PATIENCE = 12  # Trials without progress. Backtracking shortens a step by 1e7 in as many.
+_MOST_TRIALS = 40  # Then the descent has another turn, as it is quicker in a long curved valley.
+_RESIDUAL = 1e-9  # Of x's length: the slope of a valley worth 1% of f, at a condition of 1e12.
+_LANCZOS_STEPS = 12  # In k steps, Lanczos finds a negative curvature of 1/k² of the largest one.
 
 
 class State(NamedTuple):
     point: Point
     model: Model
     direction: Vector
-    check: Check  # its phase and its t say where the next trial is
+    line: Line
     step: Step
+    trials: Array  # of the searches
     idle: Array  # trials since the last progress
-    has_faded: Array
-    trials: Array
     work: Array  # evaluations and products
-    verdict: Array
+    has_faded: Array  # whether the steps have ever behaved as they do towards an asymptote
+    is_over: Array
+    status: Array  # RUNNING at the end means that the descent should go on
+    cause: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Newton:
-    """
-    Attributes:
-        start: x0, which gives a size to variables that have reached 0.
-        first_value: f at x0.
-        budget: The most evaluations and products to take.
-        work_before: Those that the solve has taken so far.
-        only_scale: Whether to stop once the variables' scales are known.
-    """
-
     problem: Problem
     evaluate: hessian.Evaluate
     solver: Dense | MatrixFree
-    entry: Vector
-    start: Vector
-    first_value: Array
-    budget: Array
-    work_before: Array
-    only_scale: Array
+    entry: Vector  # where the descent has stopped
+    x0: Vector
+    f0: Array
+    work_before: Array  # the evaluations and products that the solve has taken so far
+    budget: Array  # those that this run may take
+    only_scale: Array  # whether to stop once the variables' scales are known
 
     def run(self, wanted: Array) -> State:
-        x = self.entry
-        zero, count = jnp.zeros((), x[0].dtype), jnp.int32(0)
+        zeros, zero = vectors.filled(self.entry, 0), jnp.zeros_like(self.f0)
+        count, model = jnp.int32(0), self.solver.blank(self.entry)
         state = State(
-            point=Point(x, zero, vectors.filled(x, 0)),
-            model=self.solver.blank(x),
-            direction=vectors.filled(x, 0),
-            check=Check.start(count, zero)._replace(t=zero + 1),
-            step=Step(
-                zero, zero, zero, count, zero, zero + jnp.inf, zero + jnp.inf, jnp.asarray(False)
-            ),
-            idle=count,
-            has_faded=jnp.asarray(False),
+            *(Point(self.entry, zero, zeros), model, zeros, Line.start(count, zero + 1)),
+            step=Step.blank(zero),
             trials=count,
+            idle=count,
             work=count,
-            verdict=first_of((wanted, Verdict.RUNNING), otherwise=Verdict.UNFINISHED),
+            has_faded=jnp.asarray(False),
+            is_over=~wanted,
+            status=first_of(otherwise=Status.RUNNING),
+            cause=count,
         )
-        return varying.while_loop(lambda s: s.verdict == Verdict.RUNNING.value, self._pass, state)
+        return varying.while_loop(lambda state: ~state.is_over, self._pass, state)
 
     def _pass(self, old: State) -> State:
-        space, phase = self.problem.space, old.check.phase
-        accuracy = self._accuracy(old)
-        step, is_capped = self._trial_step(old)
-        x = xla.once(space.retract(old.point, step))
-        point, product = hessian.linearize(self.problem, self.evaluate, x, self._typical(old))
-        point = point._replace(f=space.value(x, point.f).astype(x[0].dtype))
-        moved, trial = self._trial(old.point, point, step, accuracy)
-        is_accepted, has_progressed = xla.once(self._judge(old, point, moved, trial, accuracy))
+        problem, line, accuracy = self.problem, old.line, self._accuracy(old)
+        is_first, is_last = old.trials == 0, line.phase == Phase.LAST_STEP.value
+        step, is_capped = within_max_change(problem, old.point, self.entry, self._trial_step(old))
+        x = xla.once(problem.space.retract(old.point, step))
+        point, product = hessian.linearize(problem, self.evaluate, x, accuracy.typical)
+        point = point._replace(f=problem.space.value(x, point.f).astype(self.f0.dtype))
+        trial = xla.once(Trial.of(problem, old.point, point, step, accuracy))
 
+        is_accepted = is_first | jnp.select(
+            [line.is_check, is_last],
+            [
+                line.finds_lower(trial, accuracy),
+                trial.is_no_worse(point.f, accuracy) | (line.t == 0),
+            ],
+            trial.is_acceptable(line.t * old.step.size, point.f, accuracy),
+        )
+        is_progress = is_accepted & trial.is_progress(accuracy)
+        is_accepted, is_progress = xla.once((is_accepted, is_progress))
+        checked, is_finished = line.after(trial, accuracy.value, abs(self.f0 - old.point.f))
+        shorter = line._replace(t=jnp.where(is_last, 0, trial.shrink * line.t))
         state = old._replace(
             point=xla.select(is_accepted, point, old.point),
-            idle=jnp.where(has_progressed, 0, old.idle + 1),
-            trials=old.trials + jnp.int32(phase == Phase.NEWTON.value),
+            line=xla.select(line.is_check & ~is_accepted, checked, shorter),
+            trials=old.trials + jnp.int32(line.phase == Phase.NEWTON.value),
+            idle=jnp.where(is_progress, 0, old.idle + 1),
             work=old.work + 1,
-        )
-        checked, is_finished = checks.after(
-            old.check, trial, accuracy.value, abs(self.first_value - old.point.f)
-        )
-        is_checking = phase > Phase.LAST_STEP.value
-        shorter = old.check._replace(t=self._backtracked(old, step, moved))
-        state = state._replace(check=xla.select(is_checking, checked, shorter))
-        state = xla.when(
-            is_finished & is_checking & ~is_accepted, lambda: self._next_check(state), state
         )
 
         # Linear CG only pays where whole Newton steps work. Elsewhere the descent is cheaper.
-        was_newton = (old.step.decrement > 0) & (old.check.t >= 1) & ~is_checking
-        is_far = (
-            isinstance(self.solver, MatrixFree) & has_progressed & ~was_newton & (old.trials > 0)
+        was_whole = is_first | ((old.step.decrement > 0) & (line.t >= 1) & ~line.is_check)
+        is_far = isinstance(self.solver, MatrixFree) & is_progress & ~was_whole
+        hands_back = is_accepted & ~is_last & (is_far | is_capped | (old.trials >= _MOST_TRIALS))
+        is_spent = self._products_left(state) < self.solver.products_to_measure(is_first)
+        is_spent &= is_accepted & ~is_last
+        solves = is_accepted & ~hands_back & ~is_spent
+        state = xla.when(solves, lambda: self._with_direction(old, state, product, trial), state)
+        moves_on = line.is_check & is_finished & ~is_accepted
+        state = xla.when(moves_on, lambda: self._with_next_check(state), state)
+
+        is_stuck = (state.idle >= _PATIENCE) & (state.line.phase == Phase.NEWTON.value)
+        # Noise that keeps Newton's method from improving on a negligible step does no harm.
+        is_done = is_stuck & (jnp.maximum(state.step.size, state.step.shortest) <= NEGLIGIBLE)
+        staying = Line.start(first_of(otherwise=Phase.LAST_STEP), jnp.zeros_like(line.t))
+        gain = abs(self.f0 - state.point.f)
+        failure, cause = state.step.failure(problem, state.point.f, gain, trial, accuracy)
+        status = first_of(
+            (is_first & (trial.change == jnp.inf), Status.NOT_FINITE),
+            (state.line.phase == Phase.PASSED.value, self._status_after_checks(state)),
+            (state.line.phase == Phase.PLATEAU.value, Status.NO_MINIMUM),
+            (is_spent | (state.work >= self.budget), Status.EVALUATION_LIMIT),
+            (is_stuck & ~is_done & ~hands_back, failure),
+            otherwise=Status.RUNNING,
         )
-        hands_back = is_accepted & (phase != Phase.LAST_STEP.value)
-        hands_back &= is_far | is_capped | (old.trials >= _MOST_TRIALS)
-        hands_back |= self._products_left(state) < self.solver.measuring_products(old.trials == 0)
-        solve = lambda: self._with_direction(old, state, product, trial)
-        state = xla.when(is_accepted & ~hands_back, solve, state)
-        state = self._concluded(state, trial, accuracy, hands_back | self.only_scale)
-        cannot_start = (old.trials == 0) & (trial.change == jnp.inf)
         return state._replace(
-            verdict=first_of((cannot_start, Verdict.NOT_FINITE), otherwise=state.verdict)
+            line=xla.select(is_done, staying, state.line),
+            is_over=(status != Status.RUNNING.value) | hands_back | self.only_scale,
+            status=status,
+            cause=first_of((is_stuck, cause), otherwise=Cause.VALLEY),
         )
 
-    def _trial_step(self, state: State) -> tuple[Vector, Any]:
-        """The next step, and whether `max_change` has shortened it."""
-        space, point, check = self.problem.space, state.point, state.check
-        step = vectors.scaled(check.t, state.direction)
-        movable, _ = space.feasible(point, step, check.t)
+    def _trial_step(self, state: State) -> Vector:
+        step = vectors.scaled(state.line.t, state.direction)
+        movable, _ = self.problem.space.feasible(state.point, step, state.line.t)
         # A probe turns back at a bound, since one factor that stays at 0 hides a whole product.
-        is_probe = check.phase > Phase.LAST_STEP.value
-        step = vectors.each(lambda v, w: jnp.where(is_probe, 2 * w - v, w), step, movable)
-        if self.problem.max_change is None:
-            return step, False
-
-        def share(v: Array, x: Array, entry: Array, most: Array, eps: float) -> Array:
-            return over_or(
-                jnp.inf, v, jnp.maximum(most - abs(x - entry) - eps * (abs(x) + most), 0)
-            )
-
-        limits = self.problem.max_change, self.problem.packing.epsilons
-        shares = vectors.each(share, space.lift(point, step), point.x, self.entry, *limits)
-        [excess] = vectors.largest(vectors.masked(vectors.each(jnp.isfinite, shares), shares))
-        return vectors.scaled(1 / jnp.maximum(excess, 1), step), excess > 1
-
-    def _trial(
-        self, origin: Point, point: Point, step: Vector, accuracy: Accuracy
-    ) -> tuple[Vector, Trial]:
-        """The step as the bounds have left it, and what f did along it."""
-        space = self.problem.space
-        moved, y, _ = space.transport(origin, point, jnp.ones_like(point.f), step)
-        terms = lambda g, y, d: (g * d, y * d)
-        first_slope, bend = vectors.totals(terms, space.gradient(origin), y, moved)
-        change = point.f - origin.f
-        # The trapezoidal rule gives a change that is too small to show in f itself.
-        by_slopes = first_slope + bend / 2
-        is_hidden = jnp.maximum(abs(change), abs(by_slopes)) <= accuracy.value
-        change = jnp.where(is_hidden, by_slopes, change)
-        is_in_range = point.f > jnp.finfo(self.problem.packing.dtype).min / 4
-        change = jnp.where(jnp.isfinite(change + bend) & is_in_range, change, jnp.inf)
-        return moved, Trial(change, first_slope, first_slope + bend)
-
-    def _judge(
-        self, old: State, point: Point, moved: Vector, trial: Trial, accuracy: Accuracy
-    ) -> tuple[Array, Array]:
-        """Whether to move to the trial point, and whether that counts as progress."""
-        space, scale, phase = self.problem.space, old.model.scale, old.check.phase
-        terms = lambda g0, g, d, s: (over_or(0, g0, s) ** 2, over_or(0, g, s) ** 2, (d * s) ** 2)
-        gradients = space.gradient(old.point), space.gradient(point)
-        g0_g0, g_g, d_d = vectors.totals(terms, *gradients, moved, scale)
-
-        decreases = (trial.first_slope < 0) & (trial.change <= _SMALL * trial.first_slope)
-        # Where f is noisy, as from an adaptive solver, its gradient can still judge a short step.
-        may_be_noise = (
-            trial.change <= _SMALL * abs(point.f) + MARGIN * accuracy.slope * accuracy.length
-        )
-        is_short = old.step.size * old.check.t <= _SMALL
-        helps = decreases | (is_short & may_be_noise & (g_g < g0_g0 / 4))
-
-        # A slope of this size is rounding error.
-        level = MARGIN * accuracy.slope * (jnp.sqrt(d_d) + abs(old.check.t) * accuracy.length)
-        level = jnp.minimum(level, MARGIN * accuracy.value) + self._tolerance(old.point)
-        # If the gradient does not show the decrease, the user has frozen that variable.
-        is_lower = (trial.change < -level) & ((trial.slope != 0) | (trial.first_slope != 0))
-        is_accepted = (old.trials == 0) | jnp.where(
-            phase == Phase.NEWTON.value,
-            helps,
-            jnp.where(phase == Phase.LAST_STEP.value, may_be_noise | (old.check.t == 0), is_lower),
-        )
-        # On a smooth f a step gains about g·g at least (the Cauchy decrease); at a kink it cannot.
-        # In a valley that levels out, the slope sinks towards the rounding error.
-        least = accuracy.value + _SMALL * g0_g0 + MARGIN / 4 * accuracy.slope * jnp.sqrt(d_d)
-        return is_accepted, is_accepted & (trial.change < -least)
-
-    def _backtracked(self, state: State, step: Vector, moved: Vector) -> Array:
-        """The next t after a rejected step. It does not pass over the first bound in the way."""
-        check, sizes = state.check, self._sizes(state.point)
-        cut = vectors.each(lambda v, w: 1 - over_or(1, w, v), step, moved)
-        reach, cut = vectors.largest(vectors.divide(step, sizes), cut)
-        is_cut = (cut > _SMALL) & (cut < 1)
-        share = jnp.maximum(
-            1 / jnp.maximum(4, reach), jnp.where(is_cut, (1 - cut) * (1 + _NEGLIGIBLE), 0)
-        )
-        return jnp.where(check.phase == Phase.LAST_STEP.value, 0, share * check.t)
+        turned = lambda v, movable: jnp.where(state.line.is_check, 2 * movable - v, movable)
+        return vectors.each(turned, step, movable)
 
     def _with_direction(self, old: State, state: State, product: Operator, trial: Trial) -> State:
-        """At a new point, solve for the Newton step or, after the last one, for a soft direction."""
-        problem, point, is_first = self.problem, state.point, old.trials == 0
-        tangent, gradient = problem.space.tangent(point, weak=True), problem.space.gradient(point)
-        operator, sizes = hessian.within(problem.space, point, tangent, product), self._sizes(point)
-        is_last = old.check.phase == Phase.LAST_STEP.value
-        damping, t = self._damping_and_stretch(old, trial)
+        """At a new point, solve for the Newton step or, after the last one, for a soft direction.
+
+        Both use one call of the solver, so that it stands in the program once.
+        """
+        space, point, is_first = self.problem.space, state.point, old.trials == 0
+        is_last = old.line.phase == Phase.LAST_STEP.value
+        tangent, gradient = space.tangent(point, weak=True), space.gradient(point)
+        operator, sizes = (
+            hessian.within(space, point, tangent, product),
+            self._accuracy(state).sizes,
+        )
+        was_search = (old.line.phase == Phase.NEWTON.value) & ~is_first
+        damping, t = xla.select(was_search, old.step.damping_and_stretch(old.line.t, trial), (0, 1))
         measure = lambda: self.solver.measure(
             old.model, operator, gradient, sizes, damping, is_first
         )
-        model = xla.when(~is_last, measure, old.model)
-        products = jnp.where(is_last, 0, self.solver.measuring_products(is_first))
-        state = state._replace(model=model, work=state.work + self._cost(products))
-        accuracy = self._accuracy(state)
-
-        # One step of inverse iteration from a random vector leaves mostly its softest part.
-        chance = lambda z, s, size, flat: jnp.where(flat, 0, z * jnp.sqrt(s / size))
-        seeds = (
-            vectors.scatter(sizes, state.work),
-            model.scale,
-            sizes,
-            self._is_flat(state, accuracy),
+        state = state._replace(model=xla.when(~is_last, measure, old.model))
+        state = self._counted(
+            state, jnp.where(is_last, 0, self.solver.products_to_measure(is_first))
         )
-        b = xla.select(is_last, tangent(vectors.each(chance, *seeds)), vectors.scaled(-1, gradient))
-        target, limit = self._target_and_limit(state, b, accuracy, is_last)
-        system = System(operator, tangent, b, jnp.where(is_last, 0, damping), target, limit)
-        tolerated = xla.select(is_last, accuracy._replace(slope=0, null_slope=0), accuracy)
-        solution = self.solver.solve(model, system, tolerated)
-        state = state._replace(work=state.work + self._cost(solution.products))
 
-        is_negative = is_last & (solution.curvature < -least_curvature(problem))
+        accuracy = self._accuracy(state)
+        newton = self._newton_system(state, operator, tangent, gradient, damping, accuracy)
+        soft = self._soft_system(state, newton, accuracy)
+        system = System(operator, tangent, *xla.select(is_last, soft[2:], newton[2:]))
+        solution = self.solver.solve(state.model, system)
+        state = self._counted(state, solution.products)
+
+        is_negative = is_last & (solution.curvature < -hessian.least_curvature(self.problem))
         direction = tangent(xla.select(is_negative, solution.direction, solution.u))
         [reach] = vectors.largest(vectors.divide(direction, sizes))
         direction = vectors.scaled(jnp.where(is_last, over_or(0, 1.0, reach), 1), direction)
         state = state._replace(direction=xla.once(direction))
-        step = state.step._replace(is_indefinite=solution.curvature < -_SMALL)
-        probing = state._replace(check=Check.start(first_of(otherwise=Phase.SOFT), t), step=step)
-        return xla.select(is_last, probing, self._searching(state, system, solution, accuracy, t))
+        probing = state._replace(
+            line=Line.of_check(first_of(otherwise=Phase.SOFT), t),
+            step=old.step._replace(softest=solution.curvature),
+        )
+        step, is_final = old.step.following(self.problem, point, system, solution, accuracy)
+        # If fading steps end only because their slope is lost to rounding, x is on a plateau.
+        phase = first_of(
+            (~is_final, Phase.NEWTON),
+            (old.step.fading >= 3, Phase.PLATEAU),
+            otherwise=Phase.LAST_STEP,
+        )
+        searching = state._replace(
+            line=Line.start(phase, jnp.where(is_final, 1, t)),
+            step=step,
+            idle=jnp.where(step.shortest < old.step.shortest, 0, state.idle),
+            has_faded=state.has_faded | (step.fading >= 2),
+        )
+        return xla.select(is_last, probing, searching)
 
-    def _damping_and_stretch(self, old: State, trial: Trial) -> tuple[Array, Array]:
-        """μ and the first t for the next search, from how the last one ended."""
-        step, t = old.step, old.check.t
-        was_search = (old.check.phase == Phase.NEWTON.value) & (old.trials > 0)
-        # This μ would have shortened the step as much as backtracking did.
-        raised = step.damping + step.curvature * (1 / t - 1)
-        matters = (step.damping > step.curvature / 10) & (step.size > _NEGLIGIBLE)
-        damping = jnp.where(t < 1, raised, jnp.where(matters, step.damping / 4, 0))
-        is_still_steep = (trial.slope < 0.9 * trial.first_slope) & (t >= 1) & (damping == 0)
-        return jnp.where(was_search, damping, 0), jnp.where(was_search & is_still_steep, 3 * t, 1)
+    def _newton_system(
+        self,
+        state: State,
+        operator: Operator,
+        tangent: Operator,
+        g: Vector,
+        damping: Array,
+        accuracy: Accuracy,
+    ) -> System:
+        stored_error = float(jnp.finfo(self.problem.packing.dtype).eps)
+        first = length(unscaled(g, accuracy.scale))
+        enough = (_RESIDUAL if stored_error > float64.EPS else _RESIDUAL / 100) * accuracy.length
+        enough = jnp.maximum(enough, SMALL * jnp.sqrt(accuracy.tolerance))
+        # Each solve gains at least a digit, or else the small slope of a runaway would go unseen.
+        target = jnp.maximum(jnp.clip(enough, NEGLIGIBLE * first, first / 10), 100 * accuracy.slope)
+        limit = jnp.minimum(5 * _LANCZOS_STEPS + self.work_before // 2, self._products_left(state))
+        # Columns that were dependent until they were rounded to the user's dtype leave this slope.
+        data_error = max(stored_error, MARGIN * self.problem.rounding_error)
+        return System(
+            *(operator, tangent, vectors.scaled(-1, g), damping, target),
+            limit=jnp.where(self.only_scale, 0, limit),
+            noise=accuracy.slope,
+            null_noise=accuracy.slope + data_error * jnp.sqrt(abs(state.point.f)),
+            harmless=10 * NEGLIGIBLE * accuracy.length,
+        )
 
-    def _target_and_limit(
-        self, state: State, b: Vector, accuracy: Accuracy, is_last: Array
-    ) -> tuple[Array, Array]:
-        """When linear CG may stop."""
-        first = length(unscaled(b, state.model.scale))
-        enough = max(min(_RESIDUAL, stored_error(self.problem)), _RESIDUAL / 100) * accuracy.length
-        enough = jnp.maximum(enough, _SMALL * jnp.sqrt(self._tolerance(state.point)))
-        # The Newton step always gains a digit, or else a runaway's small slope would go unseen.
-        target = jnp.maximum(
-            jnp.clip(enough, _NEGLIGIBLE * first, first / 10), 100 * accuracy.slope
+    def _soft_system(self, state: State, like: System, accuracy: Accuracy) -> System:
+        """One step of inverse iteration from a random vector leaves mostly its softest part."""
+        weighted = lambda z, s, size, is_flat: jnp.where(is_flat, 0, z * jnp.sqrt(s / size))
+        chance = vectors.scatter(accuracy.scale, state.work)
+        b = like.tangent(
+            vectors.each(weighted, chance, accuracy.scale, accuracy.sizes, accuracy.is_flat)
         )
         # A long descent has left any saddle by itself, but a short one may have started on it.
-        searching = _FEWEST_PRODUCTS + jnp.maximum(_MOST_TRIALS - self.work_before, 0)
-        limit = jnp.where(is_last, searching, 5 * _FEWEST_PRODUCTS + self.work_before // 2)
-        limit = jnp.where(self.only_scale, 0, jnp.minimum(limit, self._products_left(state)))
-        return jnp.where(is_last, _NEGLIGIBLE * first, target), limit
+        limit = _LANCZOS_STEPS + jnp.maximum(_MOST_TRIALS - self.work_before, 0)
+        zero, target = jnp.zeros_like(like.target), NEGLIGIBLE * length(unscaled(b, accuracy.scale))
+        limit = jnp.minimum(limit, self._products_left(state))
+        return like._replace(b=b, target=target, limit=limit, noise=zero, null_noise=zero)
 
-    def _searching(
-        self, state: State, system: System, solution: Solution, accuracy: Accuracy, t: Array
-    ) -> State:
-        """The state that searches along a new Newton step, or takes it as the last one."""
-        problem, point, last, step = self.problem, state.point, state.step, state.direction
-        terms = lambda b, d, s: (b * d, (d * s) ** 2, over_or(0, b, s) ** 2)
-        decrement, d_d, steepness = vectors.totals(terms, system.b, step, state.model.scale)
-        # Below this, a step would not change the x that the user gets.
-        floor = lambda x, d: jnp.where(d == 0, 1, stored_error(problem) * x)
-        floors = vectors.each(floor, problem.space.extent(point), step)
-        shares = (vectors.divide(step, sizes) for sizes in (self._typical(state), floors))
-        size, visible_size = vectors.largest(*shares)
-
-        is_singular = abs(solution.curvature) <= least_curvature(problem)
-        is_indefinite = solution.curvature < -_SMALL
-        is_newton = (system.damping == 0) & ((solution.residual <= system.target) | is_singular)
-        contracts = decrement < last.decrement / 100
-        is_rounding = (visible_size <= 1) | (steepness <= accuracy.slope**2)
-        converged = is_newton & (((size <= _NEGLIGIBLE) & contracts) | is_rounding)
-        # Towards an asymptote the steps keep their length while the decrease that they gain fades.
-        curvature = over_or(1, decrement, d_d)
-        fades = (size > 0.9 * last.size) & (abs(over_or(0, decrement, last.decrement) - 0.5) < 0.25)
-        tolerance = self._tolerance(point)
-        is_trusted = (decrement < last.decrement / 4) | (decrement < _SMALL * tolerance)
-        converged |= is_newton & ~is_indefinite & is_trusted & (decrement < 2 * tolerance)
-        at_saddle = is_indefinite & (size <= _NEGLIGIBLE) & (system.damping == 0)
-        phase = first_of(
-            (converged & (last.fading >= 3), Phase.PLATEAU),
-            (converged | at_saddle, Phase.LAST_STEP),
-            otherwise=Phase.NEWTON,
-        )
-
-        is_record = is_newton & (size < 0.7 * last.shortest)
-        return state._replace(
-            check=state.check._replace(phase=phase, t=jnp.where(converged, 1, t)),
-            step=Step(
-                damping=system.damping,
-                curvature=curvature,
-                fading=jnp.where(fades, last.fading + 1, 0),
-                decrement=jnp.where(is_newton, decrement, 0),
-                steepness=steepness,
-                size=size,
-                shortest=jnp.where(is_record, size, last.shortest),
-                is_indefinite=is_indefinite,
-            ),
-            idle=jnp.where(is_record, 0, state.idle),
-            has_faded=state.has_faded | (fades & (last.fading > 0)),
-        )
-
-    def _next_check(self, state: State) -> State:
+    def _with_next_check(self, state: State) -> State:
         """Begin the next check that has a direction to look along."""
-        point, phase = state.point, state.check.phase
-        accuracy = self._accuracy(state)
-        tangent, is_flat = (
-            self.problem.space.tangent(point, weak=True),
-            self._is_flat(state, accuracy),
-        )
-        flat = tangent(vectors.masked(is_flat, self._sizes(point)))
+        point, phase, accuracy = state.point, state.line.phase, self._accuracy(state)
+        tangent, is_flat = self.problem.space.tangent(point, weak=True), accuracy.is_flat
+        chance = vectors.multiply(accuracy.sizes, vectors.scatter(point.x, state.work))
+        flat = tangent(vectors.masked(is_flat, chance))
         # A variable that has never moved may have started on a plateau, so it looks towards 0.
-        back = vectors.each(lambda x, x0: jnp.where(x == x0, 0, x0) - x, point.x, self.start)
-        null = self.solver.null_part(
-            state.model, vectors.each(lambda f, v: jnp.where(f, 0, v), is_flat, back)
+        back = vectors.each(lambda x, x0: jnp.where(x == x0, 0, x0) - x, point.x, self.x0)
+        curved = vectors.masked(vectors.each(jnp.logical_not, is_flat), back)
+        back = tangent(
+            vectors.each(jnp.where, is_flat, back, self.solver.null_part(state.model, curved))
         )
-        back = tangent(vectors.each(jnp.where, is_flat, back, null))
         has_flat, has_back = (size > 0 for size in vectors.largest(flat, back))
-        following = first_of(
+        phase = first_of(
             ((phase < Phase.FLAT.value) & has_flat, Phase.FLAT),
             ((phase < Phase.BACK.value) & has_back, Phase.BACK),
-            (state.step.is_indefinite & ~has_flat & ~self._is_on_bound(point), Phase.SADDLE),
             otherwise=Phase.PASSED,
         )
-        flat = vectors.multiply(flat, vectors.scatter(flat, state.work))
-        direction = xla.select(following == Phase.FLAT.value, tangent(flat), back)
-        return state._replace(check=Check.start(following, point.f), direction=direction)
+        # The scaled curvature of a flat variable means nothing, so then the probes have decided.
+        step = state.step._replace(softest=jnp.where(has_flat, 1, state.step.softest))
+        direction = xla.select(phase == Phase.FLAT.value, flat, back)
+        return state._replace(line=Line.of_check(phase, point.f), direction=direction, step=step)
 
-    def _concluded(
-        self, state: State, trial: Trial, accuracy: Accuracy, hands_back: Array
-    ) -> State:
-        """The state with its verdict, if there is one yet."""
-        step, phase = state.step, state.check.phase
-        is_stuck = (state.idle >= _PATIENCE) & (phase == Phase.NEWTON.value)
-        # Noise that keeps Newton's method from improving on a negligible step does no harm.
-        is_done = is_stuck & (step.shortest <= _NEGLIGIBLE) & (step.size <= _NEGLIGIBLE)
-        last = state.check._replace(phase=first_of(otherwise=Phase.LAST_STEP), t=0 * state.check.t)
-        is_level = (
-            step.steepness
-            <= _SMALL**2 * abs(state.point.f) + MARGIN * accuracy.slope * accuracy.length
+    def _status_after_checks(self, state: State) -> Array:
+        problem, is_saddle = self.problem, state.step.is_indefinite
+        if (box := problem.space.box) is not None:
+            # On a bound, f may curve downwards only in directions that x cannot take.
+            touches = lambda x, lower, upper: ((x <= lower) | (x >= upper)).astype(x.dtype)
+            is_saddle &= vectors.total(touches, state.point.x, box.lower, box.upper) == 0
+        # Without float64, a narrow valley looks like a symmetry. A manifold's normals do too.
+        is_in_doubt = problem.rounding_error > float64.EPS and not isinstance(
+            problem.space, Product
         )
-        has_vanished = step.steepness <= MARGIN * self.problem.rounding_error * abs(
-            self.first_value - state.point.f
+        is_in_doubt &= state.step.softest < hessian.least_curvature(problem)
+        return first_of(
+            (is_saddle, Status.SEARCH_FAILED),
+            (is_in_doubt, Status.PRECISION_LIMIT),
+            otherwise=Status.CONVERGED,
         )
-        verdict = first_of(
-            (phase == Phase.PASSED.value, Verdict.MINIMUM),
-            (phase == Phase.PLATEAU.value, Verdict.NO_MINIMUM),
-            (phase == Phase.SADDLE.value, Verdict.WRONG_SLOPE),
-            (hands_back | (state.work >= self.budget), Verdict.UNFINISHED),
-            (~is_stuck | is_done, Verdict.RUNNING),
-            (has_vanished | (is_level & (step.shortest > _SMALL)), Verdict.NO_MINIMUM),
-            (is_level, Verdict.NOISE),
-            ((trial.slope < 0) | (trial.change == jnp.inf), Verdict.WRONG_SLOPE),
-            otherwise=Verdict.KINK,
-        )
-        return state._replace(verdict=verdict, check=xla.select(is_done, last, state.check))
 
     def _accuracy(self, state: State) -> Accuracy:
-        return Accuracy.at(self.problem, state.point, state.model.scale, self.start)
+        return Accuracy.at(self.problem, state.point, state.model.scale, self.x0)
 
-    def _sizes(self, point: Point) -> Vector:
-        """The size of each variable here or at the start, whichever is larger. 0 counts as 1."""
-        now, start = (self.problem.space.extent(point._replace(x=x)) for x in (point.x, self.start))
-        return vectors.each(lambda a, b: jnp.maximum(a, jnp.where(b == 0, 1, b)), now, start)
-
-    def _typical(self, state: State) -> Vector:
-        point = state.point
-        magnitudes = self.problem.space.extent(point)
-        return typical_sizes(magnitudes, self._sizes(point), state.model.scale, point.f)
-
-    def _is_flat(self, state: State, accuracy: Accuracy) -> Vector:
-        """The variables that could change by their own size without a visible effect on f."""
-        least = accuracy.slope / least_curvature(self.problem) ** 0.5
-        return vectors.each(
-            lambda s, size: s * size <= least, state.model.scale, self._sizes(state.point)
-        )
-
-    def _is_on_bound(self, point: Point) -> Array:
-        """There, f may curve downwards only in directions that x cannot take."""
-        if (box := self.problem.space.box) is None:
-            return jnp.asarray(False)
-        touches = lambda x, lower, upper: ((x <= lower) | (x >= upper)).astype(x.dtype)
-        return vectors.total(touches, point.x, box.lower, box.upper) > 0
-
-    def _tolerance(self, point: Point) -> Any:
-        ftol = self.problem.criteria.ftol
-        return 0.0 if ftol is None else ftol * abs(point.f)
-
-    def _cost(self, products: Array) -> Array:
-        return hessian.evaluations_per_product(self.problem) * products
+    def _counted(self, state: State, products: Array) -> State:
+        cost = hessian.evaluations_per_product(self.problem)
+        return state._replace(work=state.work + cost * products)
 
     def _products_left(self, state: State) -> Array:
         return (self.budget - state.work) // hessian.evaluations_per_product(self.problem)

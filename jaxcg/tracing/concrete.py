@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 
 from jaxcg.drivers import slices
 from jaxcg.drivers.host import Replies
@@ -81,37 +80,14 @@ def hosted(call: Call, compile_: Compile, types: Types | None = None) -> tuple[C
 def _jitted(call: Call, program: Program, constants: Any) -> tuple[Call, Any, Types]:
     """Nobody can see into a jitted function, so each kind of reply is one compiled program."""
     traces, layout = program.traces, program.traces.constraints
-    reply = derived(program, _jitted, lambda: jax.jit(functools.partial(_reply, program)))
     dtype = next(
         (t for t in ("float32", "float64") if layout and jnp.finfo(t).eps <= layout.eps), ""
     )
     types = _types(
         traces.outputs, [jax.ShapeDtypeStruct(s, dtype) for s in layout.shapes] if layout else []
     )
-    replies = Replies(functools.partial(reply, constants, call.flat.data))
-    if program.packing.dtype != np.float64:
-        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        wide = lambda: jax.jit(functools.partial(_wide_reply, program, x64))
-        arrays = jax.tree.map(jnp.asarray, (constants, call.flat.data))
-        replies = replies._replace(
-            wide=functools.partial(derived(program, _wide_reply, wide), *arrays)
-        )
-    return _stand_in(call, types, traces.traits._replace(products_at_once=1)), replies, types
-
-
-def _reply(program: Program, constants: Any, data: Any, request: Any, penalty: Any) -> Any:
-    return program.objective(constants, data).reply(request, penalty)
-
-
-def _wide_reply(program: Program, x64: bool, constants: Any, data: Any, *question: Any) -> Any:
-    """`_reply` to a request in float64. It is traced in the user's mode `x64`, and then widened."""
-    narrow = jax.tree.map(lambda v: v.astype(program.packing.dtype), question)
-    with jax.enable_x64(x64):
-        trace = jax.make_jaxpr(functools.partial(_reply, program), return_shape=True)
-        closed, shapes = trace(constants, data, *narrow)
-    operands = map(float64.widen, jax.tree.leaves((constants, data, question)))
-    outputs = jaxpr_as_fun(float64.widened(closed))(*operands)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    replies = program.stepper.replies(constants, call.flat.data)
+    return _stand_in(call, types, traces.traits), replies, types
 
 
 def _eager(tracing: Tracing) -> Objective:

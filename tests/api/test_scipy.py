@@ -270,3 +270,21 @@ def test_scipys_other_forms_of_constraints_values_and_callbacks():
     np.testing.assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-3)
     stopped = solve(callback=lambda x, state: seen.append(state.fun) or state.nit == 3)
     assert (stopped.status, stopped.nit, seen[-1]) == (99, 3, stopped.fun)
+
+
+@pytest.mark.parametrize("has_jac", [False, True])
+def test_with_no_tolerance_the_scale_of_f_does_not_matter(has_jac):
+    t = np.linspace(0, 5, 60)
+    peak = lambda p: p[0] * np.exp(-(((t - p[1]) / 0.4) ** 2) / 2)
+
+    def fun(p, scale):
+        residuals = peak(p) - peak([1e-3, 2.2])
+        slopes = np.array([peak(p) / p[0], peak(p) * (t - p[1]) / 0.4**2])
+        value = scale * residuals @ residuals
+        return (value, 2 * scale * slopes @ residuals) if has_jac else value
+
+    for scale in 1e-12, 1.0, 1e12:
+        options = dict(jac=has_jac, method=jaxcg.scipy_method, options=dict(iprint=None))
+        result = scipy.optimize.minimize(fun, [1e-3, 2.5], (scale,), **options)
+        assert result.success
+        np.testing.assert_allclose(result.x, [1e-3, 2.2], rtol=1e-6)

@@ -9,11 +9,7 @@ import pytest
 
 import jaxcg
 
-
-@pytest.fixture(autouse=True)
-def single_precision():
-    with jax.enable_x64(False):
-        yield
+pytestmark = pytest.mark.usefixtures("single_precision")
 
 
 def squares(w, features, seen):
@@ -47,17 +43,14 @@ def test_a_calendar_year_among_the_columns():
         (_, success, slope, stderr), (x, errors) = fit(*data), exactly(*data)
         assert success
         np.testing.assert_allclose(stderr, errors, rtol=0.01)
-        # The intercept and the year's weight may be too near zero to be known to 2%.
-        known = ~np.isnan(slope)
-        assert known[2:].all() and np.all(known | (abs(x) < errors / 2))
-        np.testing.assert_allclose((slope / errors)[known], (x / errors)[known], 0.01, 1e-3)
+        np.testing.assert_allclose(slope / errors, x / errors, rtol=0.01, atol=1e-3)
 
 
-def test_a_parabola_through_nine_years_is_right_or_nan_and_never_inf():
+def test_a_parabola_through_nine_years():
     t = np.arange(1980.0, 2021, 5)
     args = np.c_[t**0, t, t**2] / 0.3, ((t - 2010) / 10) ** 2 / 0.3
     stderr = np.asarray(jaxcg.covariance(squares, np.array([40401, -40.2, 0.01]), args).stderr)
-    assert np.all(np.isnan(stderr) | np.isclose(stderr, [2735, 2.735, 6.84e-4], rtol=0.02))
+    np.testing.assert_allclose(stderr, [2735, 2.735, 6.84e-4], rtol=0.01)
 
 
 def awkward(rng, rows, n):
@@ -78,30 +71,36 @@ slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(
-    ("rows", "n", "draws"),
-    [(1000, 6, 60), slow(100, 2, 60), slow(15_000, 12, 40), slow(400, 50, 40), slow(2000, 200, 15)],
+    ("rows", "n", "draws", "x64"),
+    [
+        (1000, 6, 60, False),
+        slow(1000, 6, 60, True),
+        slow(15_000, 12, 40, False),
+        slow(400, 50, 40, False),
+        slow(1000, 300, 9, False),
+    ],
 )
-def test_nothing_is_finite_and_wrong_and_most_is_right(rows, n, draws):
+def test_nothing_is_finite_and_wrong_and_most_is_right(rows, n, draws, x64):
     rng, right = np.random.default_rng(n), []
     for draw in range(draws):
         features = awkward(rng, rows, n)
         signal = features @ (rng.normal(size=n) / features.std(0).clip(abs(features).mean(0)))
         seen = np.float32(rng.choice([0, 1]) * signal + rng.normal(size=rows))
-        (found, success, slope, stderr), (x, errors) = (
-            jax.device_get(fit(features, seen)),
-            exactly(features, seen),
-        )
+        with jax.enable_x64(x64):
+            found, success, slope, stderr = jax.device_get(
+                fit(np.float64(features), np.float64(seen))
+            )
+        x, errors = exactly(features, seen)
         misfit = lambda w, a=features, b=seen: np.sum((a @ np.float64(w) - b) ** 2)
         assert not success or misfit(found) < 1.01 * misfit(x), draw
-        good_errors = np.abs(stderr / errors - 1) < 0.02
+        good_errors = np.abs(stderr / errors - 1) < 0.01
         # An entry of x that is 0 within its error bar has no digits to get right.
-        good_slopes = np.abs(slope - x) < 0.02 * np.maximum(np.abs(x), errors)
+        good_slopes = np.abs(slope - x) < 0.01 * np.maximum(np.abs(x), errors)
         assert np.all(good_errors | np.isnan(stderr)) and np.all(good_slopes | np.isnan(slope)), (
             draw
         )
         right.append(success and good_errors.all() and good_slopes.all())
-    # Long sums are noisy, so more derivatives near 0 are NaN.
-    assert np.mean(right) >= (0.65 if rows > 10_000 else 0.8), np.mean(right)
+    assert np.mean(right) >= 0.98, np.mean(right)
 
 
 def test_the_positions_of_a_free_cluster_are_undetermined_even_off_its_minimum():
@@ -113,4 +112,4 @@ def test_the_positions_of_a_free_cluster_are_undetermined_even_off_its_minimum()
     for stretch in 1, 1.0001, 0.9999:
         p = {"atoms": stretch * np.c_[corners.real, corners.imag], "bond": np.array(1.0)}
         stderr = jaxcg.covariance(energy, p).stderr
-        assert not np.isfinite(stderr["atoms"]).any() and np.isclose(stderr["bond"], 2, rtol=1e-3)
+        assert np.all(stderr["atoms"] == np.inf) and np.isclose(stderr["bond"], 2, rtol=1e-3)

@@ -62,8 +62,11 @@ def test_no_product_is_rounded_on_a_gpu_or_takes_the_slow_form_on_a_cpu(platform
     module = lowered(fun, np.ones(200, "f"), platform, method=jaxcg.methods.auto(memory=3))
     products = re.findall(r"stablehlo\.dot_general.*", module)
     named = jax.__version_info__ >= (0, 12, 2) and platform == "cpu"
-    form = "lhs_precision_type = f32, rhs_precision_type = f32" if named else "[HIGHEST, HIGHEST]"
-    assert products and all(form in product for product in products)
+    assert any("xf64>" in product for product in products)  # those of the finish
+    for product in products:
+        dtype = "f64" if "xf64>" in product else "f32"
+        own = f"lhs_precision_type = {dtype}, rhs_precision_type = {dtype}"
+        assert (own if named else "[HIGHEST, HIGHEST]") in product
 
 
 @pytest.mark.slow

@@ -12,10 +12,7 @@ from jaxcg import Status, methods
 both_dtypes = pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.slow)])
 
 
-@pytest.fixture(autouse=True)
-def single_precision():
-    with jax.enable_x64(False):
-        yield
+pytestmark = pytest.mark.usefixtures("single_precision")
 
 
 def squares(w, features, seen):

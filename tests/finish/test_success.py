@@ -9,12 +9,7 @@ import pytest
 import jaxcg
 from jaxcg import Bounds, Status
 
-
-@pytest.fixture(autouse=True)
-def single_precision():
-    with jax.enable_x64(False):
-        yield
-
+pytestmark = pytest.mark.usefixtures("single_precision")
 
 TIMES, YEARS = np.linspace(0, 4, 50), np.arange(2000.0, 2025)
 LIVES = 1e-6 * (-np.log(1 - (np.arange(1, 51) - 0.5) / 50)) ** 0.4

@@ -14,10 +14,7 @@ MATRIX = np.float32([[4, 1, 0.5], [1, 3, 0.2], [0.5, 0.2, 2]])
 WIDE_X, WIDE_MATRIX = np.float64(X), np.float64(MATRIX)
 
 
-@pytest.fixture(autouse=True)
-def single_precision():
-    with jax.enable_x64(False):
-        yield
+pytestmark = pytest.mark.usefixtures("single_precision")
 
 
 def in_two_parts(function):

@@ -11,12 +11,11 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcg.api import options
-from jaxcg.api.batch import threads
 from jaxcg.api.batch.chunks import Chunks
 from jaxcg.api.batch.placement import bound_devices, devices_for, on_host, replicated, spread
 from jaxcg.api.minimize import compiled
 from jaxcg.api.progress import progress_bar
-from jaxcg.drivers import slices
+from jaxcg.drivers import slices, threads
 from jaxcg.linalg import varying
 from jaxcg.rules.settings import choose
 from jaxcg.solver.result import Result
@@ -188,7 +187,7 @@ def _from_host(batch: _Batch, on_cpu: bool, max_time: float | None, bar: Any) ->
 
     # The results go straight into their final arrays, so that nothing is held twice.
     starts, result = range(0, count, width), None
-    with threads.mapped(piece, starts, cores, clock.stop) as pieces_done:
+    with threads.mapped(piece, starts, cores, clock.stop, cache.context) as pieces_done:
         for start, done in zip(starts, pieces_done, strict=True):
             if result is None:
                 result = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), done)

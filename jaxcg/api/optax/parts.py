@@ -12,7 +12,6 @@ from jax.tree_util import Partial
 
 from jaxcg import methods
 from jaxcg.api.optax_state import Direction
-from jaxcg.finish.stall import GradientFinish
 from jaxcg.linalg import varying, vectors
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.precision import full_precision
@@ -22,6 +21,7 @@ from jaxcg.rules import settings
 from jaxcg.solver.criteria import Criteria
 from jaxcg.solver.problem import Problem
 from jaxcg.solver.solve import Solve
+from jaxcg.solver.stall import GradientFinish
 from jaxcg.solver.state import MOST
 from jaxcg.spaces.space import Space
 from jaxcg.tracing import cache, structure

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 RELATIVE_STEP = np.finfo(float).eps ** (1 / 3)  # balances rounding against the third derivative
+GRADIENT_ERROR = float(RELATIVE_STEP**2)
 _ROUNDINGS = 16  # a change in f of fewer units in its last place may be rounding alone
 _WIDER = 32  # than a step that f did not feel
 _WIDENINGS = 12  # 18 orders of magnitude, more than a float64 has digits
@@ -25,10 +26,14 @@ class Differences:
 
     def gradient(
         self, values: Callable[[Iterable[np.ndarray]], Iterable[float]], x: np.ndarray, f: float
-    ) -> np.ndarray:
-        """The gradient at x, where the value is f. `values` evaluates many points."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the Hessian's diagonal at x, where the value is f.
+
+        `values` evaluates many points. The diagonal is NaN where only one side could be used.
+        """
+        curvatures = np.full_like(x, np.nan)
         if not np.isfinite(f):
-            return np.full_like(x, np.nan)
+            return curvatures, curvatures
         size = np.maximum(1, np.abs(x))
         step, g = self._first_step(x, size), np.zeros_like(x)
         wanted = np.broadcast_to(self.lower < self.upper, x.shape)
@@ -38,13 +43,14 @@ class Differences:
             heights[moves] = list(values(_points(x, ends, moves)))
             slope, blur = _slope(x, f, ends, heights)
             g = np.where(wanted & (np.isfinite(slope) | (attempt == 0)), slope, g)
+            curvatures = np.where(wanted, _curvature(x, f, ends, heights), curvatures)
             # A difference that rounds to nothing says only that the slope is under `blur`.
             wanted = wanted & (blur >= 0) & ((blur > self.gtol) | (step < _FAR * size))
             wanted &= (ends[0] > self.lower) | (ends[1] < self.upper)
             if not wanted.any():
                 break
             step = step * _WIDER
-        return g
+        return g, curvatures
 
     def _first_step(self, x: np.ndarray, size: np.ndarray) -> np.ndarray:
         relative = RELATIVE_STEP if self.relative is None else np.asarray(self.relative, float)
@@ -59,6 +65,13 @@ def _points(x: np.ndarray, ends: np.ndarray, moves: np.ndarray) -> Iterator[np.n
         point = x.copy()
         point[i] = ends[side, i]
         yield point
+
+
+@np.errstate(all="ignore")
+def _curvature(x: np.ndarray, f: float, ends: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    behind, ahead = (heights - f) / (ends - x)
+    curvature = 2 * (ahead - behind) / (ends[1] - ends[0])
+    return np.where(np.isfinite(curvature), curvature, np.nan)
 
 
 @np.errstate(all="ignore")

@@ -1,12 +1,12 @@
 """jaxcg as a method of `scipy.optimize.minimize`."""
 
+import dataclasses
 import inspect
 import math
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,12 +16,12 @@ from jaxcg import methods
 from jaxcg.api import options
 from jaxcg.api.scipy import constraints as scipy_constraints
 from jaxcg.api.scipy import options as scipy_options
-from jaxcg.api.scipy.differences import Differences
-from jaxcg.api.scipy.functions import Host, NumPyObjective
+from jaxcg.api.scipy.differences import GRADIENT_ERROR, Differences
+from jaxcg.api.scipy.functions import Host, NumPyObjective, solver_settings
 from jaxcg.api.scipy.iterates import drive
 from jaxcg.constraints.lagrangian import Limits
 from jaxcg.constraints.rounds import Rounds, default_ctol
-from jaxcg.finish.stall import GradientFinish
+from jaxcg.finish.handover import finish_for
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
@@ -67,14 +67,16 @@ def scipy_method(
     finite_diff_rel_step: Any = None,
     workers: Any = None,
     disp: bool = False,
-    iprint: int = -1,
+    iprint: int | None = -1,
     return_all: bool = False,
     **unknown: Any,
 ) -> Any:
     """Pass this as `method=` to `scipy.optimize.minimize`. `fun` may be any NumPy code.
 
-    It takes the options of SciPy's CG, BFGS and L-BFGS-B, with CG's defaults (`gtol=1e-5`,
-    `maxiter=200n`), and `options={"method": ...}` chooses the jaxcg method. `c1` and `c2` replace
+    It takes the options of SciPy's CG, BFGS and L-BFGS-B, and `options={"method": ...}` chooses
+    the jaxcg method. With no `tol`, `gtol` or `ftol`, success does not depend on the scale of f. A
+    tolerance has SciPy's meaning, and `maxiter` is 200n by default.
+    `c1` and `c2` replace
     its search's δ and σ. `ftol` is L-BFGS-B's test on one iteration's relative decrease. With no
     `jac`, the gradient comes from central differences. It computes in float64. `constraints`
     are those of SLSQP or trust-constr, and `ctol` is the violation allowed.
@@ -93,7 +95,8 @@ def scipy_method(
     method = scipy_options.with_memory(options.single_method(method), maxcor)
     method = scipy_options.with_constants(method, c1, c2)
     box = (-np.inf, np.inf) if bounds is None else scipy_options.sides(bounds, x0)
-    gtol = options.tolerance("gtol", next(v for v in (gtol, tol, _GTOL) if v is not None))
+    gtol = tol if gtol is None else gtol
+    gtol = options.tolerance("gtol", _GTOL if gtol is None and ftol is not None else gtol)
     tests = scipy_options.Tests(
         ftol=options.tolerance("ftol", ftol),
         xrtol=options.tolerance("xrtol", xrtol),
@@ -102,7 +105,8 @@ def scipy_method(
         lower=box[0],
         upper=box[1],
     )
-    calls = 1 if jac is True or callable(jac) else 1 + 2 * x0.size  # for one evaluation
+    has_jac = jac is True or callable(jac)
+    calls = 1 if has_jac else 1 + 2 * x0.size  # for one evaluation
     maxiter = scipy_options.count("maxiter", maxiter, 0, _ITERATIONS_PER_VARIABLE * x0.size)
     maxfev = MOST if maxfun is None else max(scipy_options.count("maxfun", maxfun, 0) // calls, 1)
     maxls = scipy_options.count("maxls", maxls, 1)
@@ -111,16 +115,17 @@ def scipy_method(
         x0 = np.clip(x0, *box)
     limited = scipy_constraints.Constraints(constraints, x0, box) if constraints else None
     ctol = options.tolerance("ctol", default_ctol(_EPS) if ctol is None else ctol)
-    with jax.enable_x64(True):
+    with solver_settings():
         limits = maxiter, maxfev, min(maxls, MOST - 1)
         problem = _problem(x0, method, None if bounds is None else box, tests, limits, hess_inv0)
+        problem = dataclasses.replace(problem, rounding_error=_EPS if has_jac else GRADIENT_ERROR)
         rounds = None
         if limited is not None:
             lower, upper = jnp.asarray(limited.lower), jnp.asarray(limited.upper)
             rounds = Rounds(Limits(lower, upper, _EPS), jnp.asarray(ctol))
-        solve = Solve(problem, GradientFinish, rounds)
+        solve = Solve(problem, finish_for, rounds)
     differences = Differences(
-        box[0], box[1], absolute=eps, relative=finite_diff_rel_step, gtol=gtol
+        box[0], box[1], absolute=eps, relative=finite_diff_rel_step, gtol=gtol or 0.0
     )
     path = [x0.copy()]
 
@@ -134,6 +139,8 @@ def scipy_method(
 
     with scipy_options.mapper(workers) as mapper:
         host = Host(fun, jac, args, differences, mapper)
+        if gtol is None and not has_jac and limited is None:
+            tests = dataclasses.replace(tests, curvatures=lambda: host.curvatures, x0=x0)
         end = drive(solve, NumPyObjective.of(host, limited), x0, report, tests)
     result = OptimizeResult(
         x=np.array(end.point.x[0]),
@@ -153,7 +160,7 @@ def scipy_method(
     )
     if return_all:
         result.update(allvecs=path)
-    if disp or iprint >= 0:
+    if disp or (iprint is not None and iprint >= 0):
         print(f"{result.message}\n         Current function value: {result.fun:f}")
         print(f"         Iterations: {end.nit}\n         Function evaluations: {host.nfev}")
         print(f"         Gradient evaluations: {host.njev}")
@@ -171,14 +178,16 @@ def _problem(
     packing = Packing.of([x0])
     space = Space() if box is None else Box(*(packing.spread([side]) for side in box))
     # An order below 1 gives no norm, so `tests` applies gtol, and the solver does not.
-    gtol, norm = (tests.gtol, tests.norm) if tests.norm >= 1 else (0.0, math.inf)
+    gtol, norm = (0.0, math.inf) if tests.norm < 1 else (tests.gtol, tests.norm)
     maxiter, maxfev, maxls = map(jnp.int32, limits)
-    criteria = Criteria(maxiter, maxfev, jnp.asarray(gtol), norm=norm, maxls=maxls)
+    criteria = Criteria(
+        maxiter, maxfev, None if tests.gtol is None else jnp.asarray(gtol), norm=norm, maxls=maxls
+    )
     given = None
     if hess_inv0 is not None:
         given = Partial(_times, jnp.asarray(scipy_options.inverse_hessian(hess_inv0, x0.size)))
     method = methods.fitted(method, x0.size, packing.dtype)
-    return Problem(method, space, criteria, packing, jnp.asarray(True), given)
+    return Problem(method, space, criteria, packing, jnp.asarray(True), given, has_products=False)
 
 
 def _times(matrix: Array, x: Vector, v: Vector) -> Vector:

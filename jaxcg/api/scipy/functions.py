@@ -1,8 +1,9 @@
 """The user's NumPy functions, as an objective for the driver on the host."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -14,19 +15,35 @@ from jaxcg.drivers.objective import Objective
 from jaxcg.linalg.vectors import Vector
 
 
+@contextlib.contextmanager
+def _settings(x64: bool, device: Any) -> Iterator[None]:
+    with jax.enable_x64(x64), jax.default_device(device):
+        yield
+
+
+def solver_settings() -> contextlib.AbstractContextManager[None]:
+    """64-bit mode, on the CPU: with a GPU, each evaluation would wait for several transfers."""
+    return _settings(True, "cpu")
+
+
+def current_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
+    config: Any = jax.config
+    return functools.partial(_settings, config.jax_enable_x64, config.jax_default_device)
+
+
 @dataclasses.dataclass(frozen=True)
 class NumPyObjective(Objective):
-    """The solver runs in 64-bit mode, and the user's code in the mode that it was called in."""
+    """The solver runs with `solver_settings`, and the user's code with those that it was called in."""
 
     jacobian: Any = None
 
     @classmethod
     def of(cls, host: "Host", constraints: Constraints | None) -> "NumPyObjective":
-        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        settings = current_settings()
 
         def outside(function: Callable[[np.ndarray], Any]) -> Callable[[Vector], Any]:
             def call(x: Vector) -> Any:
-                with jax.enable_x64(x64):
+                with settings():
                     return function(np.asarray(x[0]))
 
             return call
@@ -51,6 +68,7 @@ class Host:
     mapper: Callable[..., Iterable[Any]]
     nfev: int = 0
     njev: int = 0
+    curvatures: Any = None  # the Hessian's diagonal, from the last gradient by differences
     _last: tuple[bytes, Any] = (b"", None)
 
     def value(self, x: np.ndarray) -> np.float64:
@@ -65,7 +83,7 @@ class Host:
         elif callable(self.jac):
             g = self.jac(x.copy(), *self.args)
         else:
-            g = self.differences.gradient(self._values, x, f)
+            g, self.curvatures = self.differences.gradient(self._values, x, f)
         g = np.array(g, float).reshape(-1)
         if g.shape != x.shape:
             raise ValueError(f"jac returned {g.size} numbers, but x has {x.size}.")

@@ -7,15 +7,16 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcg.api.scipy.functions import current_settings, solver_settings
 from jaxcg.api.scipy.options import Tests
 from jaxcg.constraints import rounds
 from jaxcg.constraints.multipliers import Stage
 from jaxcg.drivers import host
 from jaxcg.drivers.objective import Objective
 from jaxcg.rules.steps.line import ACCEPTED
-from jaxcg.solver.result import Cause, Status, message
+from jaxcg.solver.result import Status, message
 from jaxcg.solver.solve import Solve
-from jaxcg.solver.state import SolverState
+from jaxcg.solver.state import SolverState, Turn
 from jaxcg.spaces.space import Point
 
 Report = Callable[[Point, int], None]  # of each iterate and its number; it may raise StopIteration
@@ -35,26 +36,32 @@ def drive(
     solve: Solve, objective: Objective, x0: np.ndarray, report: Report, tests: Tests
 ) -> Outcome:
     """Iterate until the solver, the callback or one of SciPy's own `tests` ends the solve."""
-    x64, words, stopped = jax.config.jax_enable_x64, None, False  # type: ignore[attr-defined]
-    with jax.enable_x64(True):
+    user_settings, words, stopped = current_settings(), None, False
+    replies = host.Replies(objective.reply, objective.reply, is_opaque=True)
+    with solver_settings():
         state = _init(solve, x0)
-        for before, state, moved in host.run(solve, host.Replies(objective.reply), state):  # noqa: B020
-            if not np.asarray(state.descent.search.done):
+        if tests.curvatures is not None:  # that test is cheaper, so the finish waits for a stall
+            state = state._replace(finish=state.finish._replace(threshold=np.float64(0)))
+        for before, state, moved in host.run(solve, replies, state):  # noqa: B020
+            # Within a search, or just after the finish, f has not been evaluated at the state's x.
+            if not np.asarray(state.descent.search.done) or np.asarray(before.turn) == Turn.FINISH:
                 continue
             accepted = moved and np.asarray(state.descent.search.rule.verdict) == ACCEPTED
+            accepted = accepted and np.asarray(state.descent.search.step) != 0
             words = tests.met(before.point if accepted else None, state.point)
             if words and solve.rounds is not None and not _is_feasible(solve, state):
                 words = None
             if moved:
                 try:
-                    with jax.enable_x64(x64):
+                    with user_settings():
                         report(_shown(state), int(np.asarray(state.counts.nit)))
                 except StopIteration:
                     stopped = True
             if words or stopped:
                 break
         status = Status(int(_status(solve, state)))
-        cause = Cause.UNKNOWN if solve.rounds is None else rounds.cause(state, Cause.UNKNOWN)
+        cause = solve.finish.cause(state)
+        cause = cause if solve.rounds is None else rounds.cause(state, cause)
         if words or stopped:  # a stop never undoes a success
             succeeded = words or status == Status.CONVERGED
             status = Status.CONVERGED if succeeded else Status.STOPPED

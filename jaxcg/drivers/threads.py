@@ -1,4 +1,4 @@
-"""Compiled programs on several cores. XLA lets go of the interpreter's lock while it runs."""
+"""Work on several cores. XLA releases the interpreter's lock while it compiles or runs."""
 
 import concurrent.futures
 import contextlib
@@ -9,8 +9,6 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxcg.tracing import cache
-
 T = TypeVar("T")
 
 
@@ -18,19 +16,31 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def pool_of(threads: int) -> concurrent.futures.ThreadPoolExecutor:
+    """Threads that have the JAX settings of this one."""
+    adopt = functools.partial(_adopt, jax.config.values, [])
+    return concurrent.futures.ThreadPoolExecutor(threads, initializer=adopt)
+
+
 @contextlib.contextmanager
 def mapped(
-    function: Callable[[Any], T], items: Sequence[Any], threads: int, stop: Callable[[], None]
+    function: Callable[[Any], T],
+    items: Sequence[Any],
+    threads: int,
+    stop: Callable[[], None],
+    context: Callable[[], Any],
 ) -> Iterator[Iterator[T]]:
-    """`function` of each item, in order. On the way out, `stop` ends the calls that are running."""
+    """`function` of each item, in order. On the way out, `stop` ends the calls that are running.
+
+    `context()` gives an object that is the same in two threads only if their settings agree.
+    """
     if threads == 1 or len(items) == 1:
         yield map(function, items)
         return
-    adopt = functools.partial(_adopt, jax.config.values, [])
-    pool = concurrent.futures.ThreadPoolExecutor(threads, initializer=adopt)
+    pool = pool_of(threads)
     try:
         # A setting that no public `with` block can copy keeps the work on this thread.
-        alike = pool.submit(cache.context).result() is cache.context()
+        alike = pool.submit(context).result() is context()
         yield (pool.map if alike else map)(function, items)
     finally:
         stop()

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.curvature import dense, scaling
-from jaxcg.curvature.hessian import product_error
-from jaxcg.finish.accuracy import ROUNDINGS, Accuracy
+from jaxcg.curvature.hessian import least_curvature
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.cg import Operator, Solution, linear_cg, unscaled
 from jaxcg.linalg.scalars import over_or
@@ -16,7 +15,6 @@ from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.problem import Problem
 
 MOST_DENSE = 64  # variables; with more, linear CG usually needs fewer products than H has columns
-_HARMLESS = 1e-4
 
 
 class Model(NamedTuple):
@@ -28,26 +26,17 @@ class Model(NamedTuple):
 
 
 class System(NamedTuple):
+    """One linear system, and how accurately to solve it. Lengths are in scaled variables."""
+
     hessian: Operator
     tangent: Operator  # the projection onto the free directions
     b: Vector
     damping: Array  # μ
     target: Array  # the residual that is small enough
     limit: Array  # the most products to take
-
-
-def least_curvature(problem: Problem) -> float:
-    """Below this, a curvature of the scaled Hessian cannot be told from 0."""
-    return ROUNDINGS * product_error(problem)
-
-
-def _scale_with_slope(scale: Vector, gradient: Vector, sizes: Vector, is_damped: Any) -> Vector:
-    """Give a scale to a variable that has a slope and little curvature, so damping limits it."""
-
-    def block(s: Array, g: Array, size: Array) -> Array:
-        return jnp.where(is_damped | (s == 0), jnp.maximum(s, jnp.sqrt(abs(g)) / jnp.sqrt(size)), s)
-
-    return vectors.each(block, scale, gradient, sizes)
+    noise: Array  # a smaller component of b is rounding error
+    null_noise: Array  # the same, along a direction without curvature
+    harmless: Array  # rounding error may move u by this much
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,47 +50,34 @@ class Dense:
         flat = vectors.ravel(zeros)
         return Model(zeros, flat, jnp.outer(flat, flat))
 
-    def measuring_products(self, is_first: Any) -> Any:
+    def products_to_measure(self, is_first: Any) -> Any:
         return self.problem.packing.size
 
     def measure(
-        self,
-        old: Model,
-        hessian: Operator,
-        gradient: Vector,
-        sizes: Vector,
-        damping: Array,
-        is_first: Array,
+        self, old: Model, hessian: Operator, g: Vector, sizes: Vector, damping: Array, is_first: Any
     ) -> Model:
-        matrix = dense.matrix_of(hessian, gradient, self.problem.products_at_once)
-        scale = vectors.unravel(dense.scale_of(matrix, vectors.ravel(sizes)), gradient)
-        scale = xla.once(_scale_with_slope(scale, gradient, sizes, damping > 0))
+        matrix = dense.matrix_of(hessian, g, self.problem.products_at_once)
+        scale = vectors.unravel(dense.scale_of(matrix, vectors.ravel(sizes)), g)
+        scale = xla.once(_with_slopes(scale, g, sizes, damping > 0))
         return Model(scale, *jnp.linalg.eigh(dense.scaled(matrix, vectors.ravel(scale))))
 
-    def solve(self, model: Model, system: System, accuracy: Accuracy) -> Solution:
-        slopes = dense.times(model.eigenvectors.T, vectors.ravel(unscaled(system.b, model.scale)))
-        least = least_curvature(self.problem) * jnp.maximum(model.eigenvalues[-1], 1)
-        weights = slopes / (jnp.maximum(abs(model.eigenvalues), least) + system.damping)
+    def solve(self, model: Model, system: System) -> Solution:
+        values, axes = model.eigenvalues, model.eigenvectors
+        slopes = dense.times(axes.T, vectors.ravel(unscaled(system.b, model.scale)))
+        least = least_curvature(self.problem) * jnp.maximum(values[-1], 1)
+        weights = slopes / (jnp.maximum(abs(values), least) + system.damping)
         # Rounding error in the gradient must not send x far along a symmetry.
-        noise = jnp.where(abs(model.eigenvalues) < least, accuracy.null_slope, accuracy.slope)
-        is_noise = (abs(slopes) < noise) & (abs(weights) > _HARMLESS * accuracy.length)
-        weights = jnp.where(is_noise, 0, weights)
-        u = self._in_user_units(model, dense.times(model.eigenvectors, weights))
-        softest = self._in_user_units(model, model.eigenvectors[:, 0])
-        return Solution(
-            u, softest, model.eigenvalues[0], jnp.zeros_like(system.target), jnp.int32(0)
-        )
+        noise = jnp.where(abs(values) < least, system.null_noise, system.noise)
+        weights = jnp.where((abs(slopes) < noise) & (abs(weights) > system.harmless), 0, weights)
+        u = _in_user_units(model, dense.times(axes, weights))
+        softest = _in_user_units(model, axes[:, 0])
+        return Solution(u, softest, values[0], jnp.zeros_like(least), jnp.int32(0))
 
     def null_part(self, model: Model, v: Vector) -> Vector:
         """The part of v along which the Hessian is nearly singular."""
         weights = dense.times(model.eigenvectors.T, vectors.ravel(vectors.multiply(v, model.scale)))
-        weights = jnp.where(
-            abs(model.eigenvalues) < least_curvature(self.problem) ** 0.5, weights, 0
-        )
-        return self._in_user_units(model, dense.times(model.eigenvectors, weights))
-
-    def _in_user_units(self, model: Model, scaled: Array) -> Vector:
-        return unscaled(vectors.unravel(scaled, model.scale), model.scale)
+        is_null = abs(model.eigenvalues) < least_curvature(self.problem) ** 0.5
+        return _in_user_units(model, dense.times(model.eigenvectors, weights * is_null))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,25 +90,17 @@ class MatrixFree:
     def blank(self, x: Vector) -> Model:
         return Model(vectors.filled(x, 0))
 
-    def measuring_products(self, is_first: Any) -> Any:
+    def products_to_measure(self, is_first: Any) -> Any:
         return jnp.where(is_first, jnp.int32(scaling.PRODUCTS), 0)
 
     def measure(
-        self,
-        old: Model,
-        hessian: Operator,
-        gradient: Vector,
-        sizes: Vector,
-        damping: Array,
-        is_first: Array,
+        self, old: Model, hessian: Operator, g: Vector, sizes: Vector, damping: Array, is_first: Any
     ) -> Model:
         """Only the scale is kept, and it is estimated once."""
-        scale = scaling.estimate(hessian, sizes, self.measuring_products(is_first))
-        return Model(
-            xla.select(is_first, _scale_with_slope(scale, gradient, sizes, False), old.scale)
-        )
+        estimate = lambda: _with_slopes(scaling.estimate(hessian, sizes), g, sizes, False)
+        return Model(xla.when(is_first, estimate, old.scale))
 
-    def solve(self, model: Model, system: System, accuracy: Accuracy) -> Solution:
+    def solve(self, model: Model, system: System) -> Solution:
         def damped(v: Vector) -> Vector:
             block = lambda hv, v, s: hv + system.damping * s * (s * v)
             return vectors.each(block, system.hessian(v), v, model.scale)
@@ -142,7 +110,7 @@ class MatrixFree:
                 return unscaled(unscaled(r, model.scale), model.scale)
             if self.problem.preconditioner is not None:
                 return self.learned(r)
-            # The diagonal covers the variables that the descent has never moved.
+            # A share of the diagonal covers the variables that the descent has never moved.
             block = lambda z, r, s: z + over_or(0, over_or(0, r, s), s) / 10
             return vectors.each(block, self.learned(r), r, model.scale)
 
@@ -153,10 +121,24 @@ class MatrixFree:
             target=system.target,
             limit=system.limit,
             least_curvature=least_curvature(self.problem),
-            least_slope=accuracy.null_slope,
+            least_slope=system.null_noise,
             precondition=lambda r: system.tangent(precondition(r)),
         )
 
     def null_part(self, model: Model, v: Vector) -> Vector:
         """Products alone do not show the null space."""
         return vectors.filled(v, 0)
+
+
+def _with_slopes(scale: Vector, gradient: Vector, sizes: Vector, is_damped: Any) -> Vector:
+    """Give a scale to a variable that has a slope and little curvature, so damping limits it."""
+
+    def block(s: Array, g: Array, size: Array) -> Array:
+        from_slope = jnp.sqrt(abs(g)) / jnp.sqrt(size)
+        return jnp.where(is_damped | (s == 0), jnp.maximum(s, from_slope), s)
+
+    return vectors.each(block, scale, gradient, sizes)
+
+
+def _in_user_units(model: Model, scaled: Array) -> Vector:
+    return unscaled(vectors.unravel(scaled, model.scale), model.scale)
