@@ -11,11 +11,11 @@ PRODUCTS = 6  # three approach scales that are decades apart, and three average 
 _CHANCE = 0.45  # the `spread` that random products give to scales that are all equal
 
 
-def estimate(hessian: Operator, sizes: Vector) -> Vector:
+def estimate(hessian: Operator, gradient: Vector, sizes: Vector) -> Vector:
     """The s for which the rows of H / ssᵀ have a length of about 1, after Ruiz (2001).
 
     A product with a random vector estimates the lengths of all rows at once. The first guess is
-    1 / `sizes`. A variable whose row is zero gets 0.
+    proportional to the gradient, or where that is 0 to 1 / `sizes`. A variable whose row is zero gets 0.
     """
 
     def refine(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
@@ -29,7 +29,10 @@ def estimate(hessian: Operator, sizes: Vector) -> Vector:
 
         return count + 1, vectors.each(block, scale, rows)
 
-    start = jnp.int32(0), vectors.each(jnp.reciprocal, sizes)
+    [change] = vectors.largest(vectors.multiply(gradient, sizes))
+    root = jnp.sqrt(jnp.where(change > 0, change, 1))
+    guess = lambda g, size: jnp.where(g == 0, root / size, abs(g) / root)
+    start = jnp.int32(0), vectors.each(guess, gradient, sizes)
     _, scale = varying.while_loop(lambda carry: carry[0] < PRODUCTS, refine, start)
     # Equal scales make a better preconditioner than estimates of them that differ by chance.
     mean, spread = vectors.spread(scale)

@@ -97,7 +97,7 @@ class MatrixFree:
         self, old: Model, hessian: Operator, g: Vector, sizes: Vector, damping: Array, is_first: Any
     ) -> Model:
         """Only the scale is kept, and it is estimated once."""
-        estimate = lambda: _with_slopes(scaling.estimate(hessian, sizes), g, sizes, False)
+        estimate = lambda: _with_slopes(scaling.estimate(hessian, g, sizes), g, sizes, False)
         return Model(xla.when(is_first, estimate, old.scale))
 
     def solve(self, model: Model, system: System) -> Solution:

@@ -65,8 +65,8 @@ class Factors(NamedTuple):
     def is_null(self) -> Array:
         """A curvature that changes with each Newton step, however short, is a symmetry's."""
         sizes = abs(self.curvatures)
-        keeps_changing = (sizes < _SMALL_CURVATURE) & (self.errors > sizes / 4)
-        return (sizes < self.null_level) | keeps_changing
+        keeps_changing = self.errors > jnp.maximum(ACCURACY * sizes, self.null_level / 8)
+        return (sizes < self.null_level) | (keeps_changing & (sizes < _SMALL_CURVATURE))
 
     @property
     def is_unresolved(self) -> Array:

@@ -24,7 +24,7 @@ class Solver:
     ) -> None:
         self._conditions, self._root = conditions, jnp.where(conditions.active, root_penalty, 0)
         self.linearized = conditions.at(x, multipliers, zeros := vectors.filled(x, 0))
-        self.scale = scaling.estimate(self._augmented, conditions.sizes(x, zeros))
+        self.scale = scaling.estimate(self._augmented, zeros, conditions.sizes(x, zeros))
         # This residual leaves six digits at a condition number of 1e4, or ten in float64.
         self._tolerance = max(max(conditions.problem.packing.epsilons) / 1e3, 1e-14)
 

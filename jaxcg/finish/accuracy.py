@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcg.curvature.hessian import ROUNDINGS
 from jaxcg.curvature.scaling import typical_sizes
-from jaxcg.linalg import float64, vectors
+from jaxcg.linalg import cg, float64, vectors
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.problem import Problem
 from jaxcg.spaces.space import Point
@@ -25,6 +25,7 @@ class Accuracy(NamedTuple):
     scale: Vector
     sizes: Vector  # of the variables, here or at x0, whichever is larger; a start of 0 counts as 1
     typical: Vector  # the sizes by which a step is negligible
+    resolution: Vector  # smaller steps are lost when x is rounded; the start's size serves at 0
     is_flat: Vector  # the variables that could change by their size without a visible effect on f
     length: Array  # of x
     slope: Array  # the rounding error in the scaled gradient
@@ -36,23 +37,25 @@ class Accuracy(NamedTuple):
     def at(cls, problem: Problem, point: Point, scale: Vector, x0: Vector) -> "Accuracy":
         """The errors are those of a sum of squares whose terms are as large as the scaled x."""
         now, start = (problem.space.extent(point._replace(x=x)) for x in (point.x, x0))
-        squares = vectors.totals(lambda a, b, s: ((a * s) ** 2, (b * s) ** 2), now, start, scale)
-        length, start_length, root_f = map(jnp.sqrt, (*squares, abs(point.f)))
-        error = ROUNDINGS * problem.rounding_error
-        # The last term lets a minimum at 0 be reached, to within one rounding of the start.
-        slope = error * (length + root_f) + float64.EPS * start_length
-        # This is a little above underflow. A float32 trace can only write float64's as a power.
-        tiny = jnp.full_like(slope, 1e-36) ** (8 if problem.rounding_error == float64.EPS else 1)
+        length, root_f = cg.length(vectors.multiply(now, scale)), jnp.sqrt(abs(point.f))
+        error, stored_error = (
+            ROUNDINGS * problem.rounding_error,
+            jnp.finfo(problem.packing.dtype).eps,
+        )
+        # Its square is a little above underflow. A float32 trace must write float64's as a power.
+        tiny = jnp.full_like(length, 1e-18) ** (8 if problem.rounding_error == float64.EPS else 1)
+        slope = error * (length + root_f) + tiny
         sizes = vectors.each(lambda a, b: jnp.maximum(a, jnp.where(b == 0, 1, b)), now, start)
         ftol = problem.criteria.ftol
         return cls(
             scale=scale,
             sizes=sizes,
             typical=typical_sizes(now, sizes, scale, length + root_f),
+            resolution=vectors.each(lambda a, b: stored_error * a + float64.EPS * b, now, start),
             is_flat=vectors.each(lambda s, size: s * size <= slope / error**0.5, scale, sizes),
             length=length,
             slope=slope,
-            value=slope * (root_f + slope) + tiny,
+            value=slope * (root_f + slope),
             cancelled=MARGIN * slope * length,
             tolerance=0.0 if ftol is None else ftol * abs(point.f),
         )

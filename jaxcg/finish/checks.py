@@ -26,7 +26,7 @@ class Phase(enum.IntEnum):
     NEWTON = 0
     LAST_STEP = 1  # the negligible Newton step
     SOFT = 2  # probes on both sides, along the direction of least curvature
-    FLAT = 3  # probes that move the variables without curvature in a random direction
+    FLAT = 3  # probes that move the variables without curvature in random directions
     BACK = 4  # bisection towards x0, along the directions without curvature, for where f changes
     TAIL = 5  # one trial short of that place, to see whether f fades into its level
     PASSED = 6
@@ -47,10 +47,11 @@ class Line(NamedTuple):
         return cls(phase, t, jnp.int32(0), jnp.zeros_like(t), jnp.zeros_like(t))
 
     @classmethod
-    def of_check(cls, phase: Array, like: Array) -> "Line":
+    def of_check(cls, phase: Array, least: Array) -> "Line":
+        """The first trial of a check. Along the soft direction, it is at `least` so far away."""
         # Variables without curvature may act only through their products, so they move further.
-        radius = jnp.where(phase == Phase.FLAT.value, 3**3 * _RADIUS, _RADIUS)
-        return cls.start(phase, jnp.where(phase == Phase.BACK.value, 1, radius).astype(like.dtype))
+        radius = jnp.where(phase == Phase.FLAT.value, 3**3 * _RADIUS, jnp.clip(least, _RADIUS, 1))
+        return cls.start(phase, jnp.where(phase == Phase.BACK.value, 1, radius))
 
     @property
     def is_check(self) -> Array:
@@ -59,8 +60,10 @@ class Line(NamedTuple):
     def finds_lower(self, trial: Trial, accuracy: Accuracy) -> Array:
         by_slopes = accuracy.slope * (trial.length + abs(self.t) * accuracy.length)
         noise = MARGIN * jnp.minimum(by_slopes, accuracy.value)
-        # If the gradient does not show the decrease, the user has frozen that variable.
-        return (-trial.change > noise + accuracy.tolerance) & (trial.slope != 0)
+        # Terms that cancel hide f's rounding error, so the slope must confirm a slight decrease.
+        # A decrease with no slope at all is in a variable that the user has frozen.
+        is_real = (trial.slope < -by_slopes) | (-trial.change > accuracy.cancelled)
+        return (-trial.change > noise + accuracy.tolerance) & is_real & (trial.slope != 0)
 
     def after(self, trial: Trial, noise: Array, gain: Array) -> tuple["Line", Array]:
         """The check after a trial that found no lower point, and whether it is finished."""
@@ -78,7 +81,8 @@ class Line(NamedTuple):
         is_parabola = abs(trial.change - trial.slope / 2) <= abs(trial.change) / 10 + noise
         is_second = self.count % 2 == 1
         is_finished = (is_second & is_parabola & (self.last > 0)) | (self.count + 1 >= _MOST_PROBES)
-        t = jnp.where(is_second, -self.t / 3, -self.t)
+        shrink = jnp.where(self.phase == Phase.FLAT.value, 1.5, 3)  # each draw needs its chance
+        t = jnp.where(is_second, -self.t / shrink.astype(self.t.dtype), -self.t)
         return self._replace(t=t, last=is_parabola.astype(t.dtype)), is_finished
 
     def _bisect(self, trial: Trial, noise: Array, gain: Array) -> tuple["Line", Array]:

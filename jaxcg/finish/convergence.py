@@ -8,13 +8,12 @@ from jax import Array
 from jaxcg.curvature.hessian import least_curvature
 from jaxcg.curvature.solvers import System
 from jaxcg.finish.accuracy import MARGIN, NEGLIGIBLE, SMALL, Accuracy
-from jaxcg.finish.search import BACKTRACK, Trial
+from jaxcg.finish.search import BACKTRACK, Obstacle, Trial
 from jaxcg.linalg import vectors
 from jaxcg.linalg.cg import Solution
 from jaxcg.linalg.scalars import first_of, over_or
 from jaxcg.solver.problem import Problem
 from jaxcg.solver.result import Cause, Status
-from jaxcg.spaces.space import Point
 
 SHRINKS = 0.9  # Steps or slopes that keep more than this share of the last are not shrinking.
 
@@ -40,16 +39,16 @@ class Step(NamedTuple):
         return self.softest < -SMALL
 
     def following(
-        self, problem: Problem, point: Point, system: System, solution: Solution, accuracy: Accuracy
+        self, problem: Problem, system: System, solution: Solution, accuracy: Accuracy
     ) -> tuple["Step", Array]:
         """The next step's record, and whether that step is the last one worth taking."""
         terms = lambda b, d, s: (b * d, (d * s) ** 2, over_or(0, b, s) ** 2)
         decrement, d_d, steepness = vectors.totals(terms, system.b, solution.u, accuracy.scale)
-        by_x = lambda d, x: jnp.where(d == 0, 0, d / x)
-        size, reach, share_of_x = vectors.largest(
+        share = lambda d, least: jnp.where(d == 0, 0, d / least)
+        size, reach, visible_size = vectors.largest(
             vectors.divide(solution.u, accuracy.typical),
             vectors.divide(solution.u, accuracy.sizes),
-            vectors.each(by_x, solution.u, problem.space.extent(point)),
+            vectors.each(share, solution.u, accuracy.resolution),
         )
         is_singular = abs(solution.curvature) <= least_curvature(problem)
         is_exact = (system.damping == 0) & ((solution.residual <= system.target) | is_singular)
@@ -70,8 +69,7 @@ class Step(NamedTuple):
 
         # A variable with a large offset makes every step look small, so the steps must also shrink.
         is_negligible = (size <= NEGLIGIBLE) & (contraction < 0.01)
-        is_rounding = share_of_x <= jnp.finfo(problem.packing.dtype).eps
-        is_rounding |= steepness <= accuracy.slope**2
+        is_rounding = (visible_size <= 1) | (steepness <= accuracy.slope**2)
         # In a long curved valley each step predicts little, so for `ftol` it must be falling too.
         is_trusted = (contraction < 0.25) | (decrement < SMALL * accuracy.tolerance)
         is_tolerated = is_trusted & (decrement < 2 * accuracy.tolerance) & ~new.is_indefinite
@@ -88,15 +86,25 @@ class Step(NamedTuple):
         return damping, jnp.where(is_still_steep, 3 * t, 1)
 
     def failure(
-        self, problem: Problem, f: Array, gain: Array, trial: Trial, accuracy: Accuracy
+        self,
+        problem: Problem,
+        f: Array,
+        gain: Array,
+        trial: Trial,
+        obstacle: Array,
+        accuracy: Accuracy,
     ) -> tuple[Array, Array]:
-        """The status and the likely cause when no step helps. f has decreased by `gain` from x0."""
-        has_vanished = trial.first_steepness <= MARGIN * problem.rounding_error * gain
-        is_level = trial.first_steepness <= SMALL**2 * abs(f) + accuracy.cancelled
-        contradicts_slope = (trial.slope < 0) | (trial.change == jnp.inf)
+        """The status and the likely cause when no step helps.
+
+        f has decreased by `gain` since x0. `obstacle` is that of the last trial that had one.
+        """
+        steepness = trial.first_steepness
+        has_vanished = steepness <= MARGIN * problem.rounding_error * gain
+        is_level = steepness <= SMALL**2 * abs(f) + accuracy.cancelled
         status = first_of(
+            (obstacle == Obstacle.NOT_FINITE.value, Status.SEARCH_FAILED),
             (has_vanished | (is_level & (self.shortest > SMALL)), Status.NO_MINIMUM),
-            (contradicts_slope & ~is_level, Status.SEARCH_FAILED),
+            ((obstacle == Obstacle.WRONG_SLOPE.value) & ~is_level, Status.SEARCH_FAILED),
             otherwise=Status.PRECISION_LIMIT,
         )
         return status, first_of((is_level, Cause.NOISE), otherwise=Cause.KINK)

@@ -40,6 +40,7 @@ class State(NamedTuple):
     trials: Array  # of the searches
     idle: Array  # trials since the last progress
     work: Array  # evaluations and products
+    obstacle: Array
     has_faded: Array  # whether the steps have ever behaved as they do towards an asymptote
     is_over: Array
     status: Array  # RUNNING at the end means that the descent should go on
@@ -67,6 +68,7 @@ class Newton:
             trials=count,
             idle=count,
             work=count,
+            obstacle=count,
             has_faded=jnp.asarray(False),
             is_over=~wanted,
             status=first_of(otherwise=Status.RUNNING),
@@ -82,6 +84,10 @@ class Newton:
         point, product = hessian.linearize(problem, self.evaluate, x, accuracy.typical)
         point = point._replace(f=problem.space.value(x, point.f).astype(self.f0.dtype))
         trial = xla.once(Trial.of(problem, old.point, point, step, accuracy))
+
+        if not isinstance(problem.space, Product):  # a variable that f does not use stays put
+            restored = lambda x, g, before: jnp.where(line.is_check & (g == 0), before, x)
+            point = point._replace(x=vectors.each(restored, x, point.g, old.point.x))
 
         is_accepted = is_first | jnp.select(
             [line.is_check, is_last],
@@ -101,6 +107,7 @@ class Newton:
             trials=old.trials + jnp.int32(line.phase == Phase.NEWTON.value),
             idle=jnp.where(is_progress, 0, old.idle + 1),
             work=old.work + 1,
+            obstacle=trial.obstacle(old.obstacle),
         )
 
         # Linear CG only pays where whole Newton steps work. Elsewhere the descent is cheaper.
@@ -119,7 +126,9 @@ class Newton:
         is_done = is_stuck & (jnp.maximum(state.step.size, state.step.shortest) <= NEGLIGIBLE)
         staying = Line.start(first_of(otherwise=Phase.LAST_STEP), jnp.zeros_like(line.t))
         gain = abs(self.f0 - state.point.f)
-        failure, cause = state.step.failure(problem, state.point.f, gain, trial, accuracy)
+        failure, cause = state.step.failure(
+            problem, state.point.f, gain, trial, state.obstacle, accuracy
+        )
         status = first_of(
             (is_first & (trial.change == jnp.inf), Status.NOT_FINITE),
             (state.line.phase == Phase.PASSED.value, self._status_after_checks(state)),
@@ -136,7 +145,11 @@ class Newton:
         )
 
     def _trial_step(self, state: State) -> Vector:
-        step = vectors.scaled(state.line.t, state.direction)
+        # The signs that lead downhill from a saddle such as that of xyz are found by chance.
+        chance = vectors.multiply(state.direction, vectors.scatter(state.direction, state.work))
+        chance = self.problem.space.tangent(state.point, weak=True)(chance)
+        is_random = state.line.phase == Phase.FLAT.value
+        step = vectors.scaled(state.line.t, xla.select(is_random, chance, state.direction))
         movable, _ = self.problem.space.feasible(state.point, step, state.line.t)
         # A probe turns back at a bound, since one factor that stays at 0 hides a whole product.
         turned = lambda v, movable: jnp.where(state.line.is_check, 2 * movable - v, movable)
@@ -176,11 +189,15 @@ class Newton:
         [reach] = vectors.largest(vectors.divide(direction, sizes))
         direction = vectors.scaled(jnp.where(is_last, over_or(0, 1.0, reach), 1), direction)
         state = state._replace(direction=xla.once(direction))
+        # With `ftol`, the probes go to where the model has f increase by more than the tolerance.
+        radius = reach * jnp.sqrt(
+            over_or(0, 10 * accuracy.tolerance, abs(vectors.dot(system.b, solution.u)))
+        )
         probing = state._replace(
-            line=Line.of_check(first_of(otherwise=Phase.SOFT), t),
+            line=Line.of_check(first_of(otherwise=Phase.SOFT), radius),
             step=old.step._replace(softest=solution.curvature),
         )
-        step, is_final = old.step.following(self.problem, point, system, solution, accuracy)
+        step, is_final = old.step.following(self.problem, system, solution, accuracy)
         # If fading steps end only because their slope is lost to rounding, x is on a plateau.
         phase = first_of(
             (~is_final, Phase.NEWTON),
@@ -207,6 +224,11 @@ class Newton:
         stored_error = float(jnp.finfo(self.problem.packing.dtype).eps)
         first = length(unscaled(g, accuracy.scale))
         enough = (_RESIDUAL if stored_error > float64.EPS else _RESIDUAL / 100) * accuracy.length
+        # The error of the step is about the residual over the curvature along it.
+        known = state.step.curvature
+        enough = jnp.minimum(
+            enough, jnp.where(known > 0, NEGLIGIBLE / 10 * known * accuracy.length, enough)
+        )
         enough = jnp.maximum(enough, SMALL * jnp.sqrt(accuracy.tolerance))
         # Each solve gains at least a digit, or else the small slope of a runaway would go unseen.
         target = jnp.maximum(jnp.clip(enough, NEGLIGIBLE * first, first / 10), 100 * accuracy.slope)
@@ -218,7 +240,8 @@ class Newton:
             limit=jnp.where(self.only_scale, 0, limit),
             noise=accuracy.slope,
             null_noise=accuracy.slope + data_error * jnp.sqrt(abs(state.point.f)),
-            harmless=10 * NEGLIGIBLE * accuracy.length,
+            # If the whole gradient is as small as its rounding error, this step is the last.
+            harmless=jnp.where(first <= accuracy.slope, NEGLIGIBLE * accuracy.length, 0),
         )
 
     def _soft_system(self, state: State, like: System, accuracy: Accuracy) -> System:
@@ -238,15 +261,14 @@ class Newton:
         """Begin the next check that has a direction to look along."""
         point, phase, accuracy = state.point, state.line.phase, self._accuracy(state)
         tangent, is_flat = self.problem.space.tangent(point, weak=True), accuracy.is_flat
-        chance = vectors.multiply(accuracy.sizes, vectors.scatter(point.x, state.work))
-        flat = tangent(vectors.masked(is_flat, chance))
+        flat = vectors.masked(is_flat, accuracy.sizes)
         # A variable that has never moved may have started on a plateau, so it looks towards 0.
         back = vectors.each(lambda x, x0: jnp.where(x == x0, 0, x0) - x, point.x, self.x0)
         curved = vectors.masked(vectors.each(jnp.logical_not, is_flat), back)
         back = tangent(
             vectors.each(jnp.where, is_flat, back, self.solver.null_part(state.model, curved))
         )
-        has_flat, has_back = (size > 0 for size in vectors.largest(flat, back))
+        has_flat, has_back = (size > 0 for size in vectors.largest(tangent(flat), back))
         phase = first_of(
             ((phase < Phase.FLAT.value) & has_flat, Phase.FLAT),
             ((phase < Phase.BACK.value) & has_back, Phase.BACK),
@@ -255,7 +277,9 @@ class Newton:
         # The scaled curvature of a flat variable means nothing, so then the probes have decided.
         step = state.step._replace(softest=jnp.where(has_flat, 1, state.step.softest))
         direction = xla.select(phase == Phase.FLAT.value, flat, back)
-        return state._replace(line=Line.of_check(phase, point.f), direction=direction, step=step)
+        return state._replace(
+            line=Line.of_check(phase, jnp.zeros_like(point.f)), direction=direction, step=step
+        )
 
     def _status_after_checks(self, state: State) -> Array:
         problem, is_saddle = self.problem, state.step.is_indefinite

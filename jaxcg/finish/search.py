@@ -1,5 +1,6 @@
 """The backtracking search along a Newton step (Nocedal and Wright, algorithms 3.1 and 3.2)."""
 
+import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,12 +8,20 @@ from jax import Array
 
 from jaxcg.finish.accuracy import MARGIN, NEGLIGIBLE, SMALL, Accuracy
 from jaxcg.linalg import vectors
-from jaxcg.linalg.scalars import over_or
+from jaxcg.linalg.scalars import first_of, over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.problem import Problem
 from jaxcg.spaces.space import Point
 
 BACKTRACK = 4  # A rejected step shrinks by this factor, and so does the damping after a good one.
+
+
+class Obstacle(enum.IntEnum):
+    """Why f has increased along a step that set out downhill."""
+
+    KINK = 0  # The slope has changed its sign.
+    WRONG_SLOPE = 1
+    NOT_FINITE = 2
 
 
 class Trial(NamedTuple):
@@ -54,6 +63,14 @@ class Trial(NamedTuple):
         to_bound = jnp.where((cut > SMALL) & (cut < 1), (1 - cut) * (1 + NEGLIGIBLE), 0)
         shrink = jnp.maximum(1 / jnp.maximum(BACKTRACK, reach), to_bound)
         return cls(change, first_slope, first_slope + bend, jnp.sqrt(d_d), *steepness, shrink)
+
+    def obstacle(self, otherwise: Array) -> Array:
+        return first_of(
+            (self.change == jnp.inf, Obstacle.NOT_FINITE),
+            (self.change <= 0, otherwise),
+            (self.slope < 0, Obstacle.WRONG_SLOPE),
+            otherwise=Obstacle.KINK,
+        )
 
     def is_no_worse(self, f: Array, accuracy: Accuracy) -> Array:
         """Whether any increase could be noise, as from an adaptive solver inside f."""

@@ -179,6 +179,6 @@ def test_a_fit_through_an_adaptive_solver(jac):
 
 
 def test_a_gradient_of_the_users_own_is_used():
-    fun = lambda x: jax.pure_callback(lambda x: np.sum(x**2 / [2, 18]), jax.typeof(x[0]), x)
+    fun = lambda x: jax.pure_callback(lambda x: np.sum(np.square(x) / [2, 18]), jax.typeof(x[0]), x)
     errors = jaxcg.covariance(fun, np.zeros(2), jac=lambda x: x / np.array([1, 9]))
     np.testing.assert_allclose(errors.stderr, [1, 3])

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxcg
 from jaxcg import Bounds, Status
@@ -315,10 +316,10 @@ def test_a_fit_through_an_adaptive_solver_ends_soon_after_its_noise_floor():
         fun = lambda rates: jnp.sum((populations(rates) - seen) ** 2)
         result, floor = evaluations_to_the_floor(fun, [1.4, 1.1, 0.9, 2.8], 1e-6)
     np.testing.assert_allclose(result.x, truth, rtol=0.05)
-    assert result.nfev + result.nhev <= floor + 70 and (result.success or "Noise" in result.message)
+    assert result.nfev + result.nhev <= floor + 70 and result.success
 
 
-def test_a_gaussian_process_in_float32_suspects_noise():
+def test_a_gaussian_process_that_is_noisy_in_float32_ends_at_its_float64_minimum():
     t = np.linspace(0, 1, 30)
     seen = np.sin(5 * t) + 0.01 * np.random.default_rng(0).normal(size=30)
 
@@ -329,9 +330,10 @@ def test_a_gaussian_process_in_float32_suspects_noise():
         white = jax.scipy.linalg.solve_triangular(root, jnp.asarray(seen), lower=True)
         return white @ white / 2 + jnp.sum(jnp.log(jnp.diagonal(root)))
 
-    result, floor = evaluations_to_the_floor(fun, [0.0, -1, -2], 0.05)
-    assert result.nfev + result.nhev <= floor + 50 and "noise" in result.message.lower()
-    assert 0.005 < np.exp(result.x[2]) < 0.015
+    result = jaxcg.minimize(fun, [0.0, -1, -2])
+    with jax.enable_x64(True):
+        theirs = scipy.optimize.minimize(jax.jit(jax.value_and_grad(fun)), [0.0, -1, -2], jac=True)
+    assert result.success and np.allclose(result.x, theirs.x, atol=1e-4)
 
 
 def test_a_lasso_written_with_abs_is_pointed_to_l1():

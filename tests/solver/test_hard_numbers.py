@@ -184,10 +184,10 @@ def hiebert(x):
     ("fun", "x0", "close"), [(powell_badly_scaled, [0.02, 1.1], 1e-6), (hiebert, [0, 0], 1e-2)]
 )
 @pytest.mark.varied
-def test_a_stall_in_a_valley_too_narrow_for_float32_is_no_success(method, fun, x0, close):
+def test_a_valley_too_narrow_for_float32_is_followed_to_its_end(method, fun, x0, close):
     """Both minima are 0, and rounding across the valley drowns the slope along it."""
     result = jaxcg.minimize(fun, np.float32(x0), method=method)
-    assert result.fun < close if result.success else result.status == Status.PRECISION_LIMIT
+    assert result.success and result.fun < close
 
 
 @pytest.mark.slow
