@@ -59,6 +59,35 @@ def against_peers():
     table(["4,096 starts", "solved", "ms", "× minimize_batch"], rows)
 
 
+def small_fits(count=10_000):
+    """The default call in float32, on decays with an offset, from starts up to 30% off."""
+    import optimistix
+
+    rng, t = np.random.default_rng(0), np.linspace(0, 4, 50, dtype=np.float32)
+    truths = rng.uniform([1, 0.5, 0.2], [10, 3, 2], (count, 3))
+    clean = truths[:, :1] * np.exp(-truths[:, 1:2] * t) + truths[:, 2:]
+    residuals = lambda p, seen: p[0] * jnp.exp(-p[1] * t) + p[2] - seen
+    squares = lambda p, seen: jnp.sum(residuals(p, seen) ** 2)
+    solver = optimistix.LevenbergMarquardt(rtol=1e-5, atol=1e-6)
+    peer = jax.jit(
+        jax.vmap(lambda p, y: optimistix.least_squares(residuals, solver, p, y, throw=False).value)
+    )
+    with jax.enable_x64(False):
+        x0s = jnp.asarray(truths * rng.uniform(0.7, 1.3, truths.shape))
+        data = jnp.asarray(rng.normal(clean, 0.05))
+        runs = {
+            "minimize_batch": lambda: jaxcg.minimize_batch(squares, x0s, data, args_axes=0).x,
+            "vmap of Optimistix's Levenberg-Marquardt": lambda: peer(x0s, data),
+        }
+        values = {name: jax.vmap(squares)(run(), data) for name, run in runs.items()}
+        times = race(runs, seconds=2.0)
+    least = np.min([*values.values()], 0)
+    solved = {name: int(np.sum(own <= least * (1 + 1e-4))) for name, own in values.items()}
+    ours = times["minimize_batch"]
+    rows = [[name, solved[name], milliseconds(t), f"{t / ours:.1f}"] for name, t in times.items()]
+    table([f"{count:,} fits of three variables", "solved", "ms", "× minimize_batch"], rows)
+
+
 def cores():
     x0s = starts(40960)
     batch(x0s)
@@ -117,6 +146,7 @@ def cluster():
 
 def main(argv=None):
     against_peers()
+    small_fits()
     table(["", "measured"], [cores(), sweep(), straggler(), scaling(), million_lanes(), cluster()])
 
 

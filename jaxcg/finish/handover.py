@@ -141,7 +141,7 @@ class NewtonFinish(GradientFinish):
         # The second term serves where the minimum of f is 0.
         resolution = eps * abs(f) + eps**2 * abs(descent.noise.ceiling - f)
         if (ftol := problem.criteria.ftol) is not None:
-            resolution = jnp.maximum(resolution, ftol * abs(f) / 100)
+            resolution = jnp.maximum(resolution, ftol * abs(f))
         predicted = abs(descent.direction.slope * descent.step)
         return predicted <= state.finish.threshold * resolution.astype(predicted.dtype)
 

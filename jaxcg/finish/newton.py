@@ -224,12 +224,11 @@ class Newton:
         stored_error = float(jnp.finfo(self.problem.packing.dtype).eps)
         first = length(unscaled(g, accuracy.scale))
         enough = (_RESIDUAL if stored_error > float64.EPS else _RESIDUAL / 100) * accuracy.length
-        # The error of the step is about the residual over the curvature along it.
-        known = state.step.curvature
-        enough = jnp.minimum(
-            enough, jnp.where(known > 0, NEGLIGIBLE / 10 * known * accuracy.length, enough)
-        )
-        enough = jnp.maximum(enough, SMALL * jnp.sqrt(accuracy.tolerance))
+        # A residual r leaves an error of r / λ in x and r² / λ in f. The last step's curvature
+        # estimates λ, with a margin for softer directions that it has not shown.
+        softest = jnp.where(state.step.curvature > 0, state.step.curvature, 1) / 10
+        enough = jnp.minimum(enough, NEGLIGIBLE * softest * accuracy.length)
+        enough = jnp.maximum(enough, jnp.sqrt(SMALL * softest * accuracy.tolerance))
         # Each solve gains at least a digit, or else the small slope of a runaway would go unseen.
         target = jnp.maximum(jnp.clip(enough, NEGLIGIBLE * first, first / 10), 100 * accuracy.slope)
         limit = jnp.minimum(5 * _LANCZOS_STEPS + self.work_before // 2, self._products_left(state))

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental import checkify
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
@@ -40,6 +41,9 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
     if not is_available():
         return function(*arguments)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    if any(type(effect).__name__ == "ErrorEffect" for effect in closed.effects):
+        # `checkify` cannot look inside this operation, so its checks are left out here.
+        return call(lambda *arguments: checkify.checkify(function)(*arguments)[1], *arguments)
     jaxpr = closed.jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     operands = [*closed.consts, *jax.tree.leaves(arguments)]
