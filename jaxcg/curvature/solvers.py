@@ -58,6 +58,9 @@ class Dense:
     ) -> Model:
         matrix = dense.matrix_of(hessian, g, self.problem.products_at_once)
         scale = vectors.unravel(dense.scale_of(matrix, vectors.ravel(sizes)), g)
+        # A variable whose curvature vanishes keeps its scale (Moré, 1978). JAX finds none for
+        # abs(z)**2 at 0, for example.
+        scale = vectors.each(lambda new, old: jnp.where(new > 0, new, old), scale, old.scale)
         scale = xla.once(_with_slopes(scale, g, sizes, damping > 0))
         return Model(scale, *jnp.linalg.eigh(dense.scaled(matrix, vectors.ravel(scale))))
 
@@ -77,7 +80,7 @@ class Dense:
         """The part of v along which the Hessian is nearly singular."""
         weights = dense.times(model.eigenvectors.T, vectors.ravel(vectors.multiply(v, model.scale)))
         is_null = abs(model.eigenvalues) < least_curvature(self.problem) ** 0.5
-        return _in_user_units(model, dense.times(model.eigenvectors, weights * is_null))
+        return _in_user_units(model, dense.times(model.eigenvectors, jnp.where(is_null, weights, 0)))
 
 
 @dataclasses.dataclass(frozen=True)

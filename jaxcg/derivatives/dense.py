@@ -36,15 +36,15 @@ class Rows(NamedTuple):
         """The rank is decided with rows and columns of length 1, where no unit can affect it."""
         rows, columns = jnp.ones_like(jacobian[:, 0]), 1 / scale
         for _ in range(3):
-            columns *= over_or(1, 1.0, _norms((rows[:, None] * jacobian * columns).T))
-            rows *= over_or(1, 1.0, _norms(rows[:, None] * jacobian * columns))
-        left, values, _ = jnp.linalg.svd(rows[:, None] * jacobian * columns, full_matrices=False)
+            columns *= over_or(1, 1.0, _norms((rows[:, None] * jacobian * columns[None]).T))
+            rows *= over_or(1, 1.0, _norms(rows[:, None] * jacobian * columns[None]))
+        left, values, _ = jnp.linalg.svd(rows[:, None] * jacobian * columns[None], full_matrices=False)
         kept = values > eps**0.75 * values[0]
         combinations = jnp.where(kept[:, None], left.T, 0)
         redundant = jnp.any(jacobian != 0, 1) & (jnp.sum(combinations**2, 0) < 1 - eps**0.5)
-        basis, triangle = jnp.linalg.qr(((combinations * rows) @ jacobian / scale).T)
-        triangle += jnp.diag(jnp.where(kept, 0, 1))
-        inverse = solve_triangular(triangle, combinations * rows, trans="T")
+        basis, triangle = jnp.linalg.qr(((combinations * rows[None]) @ jacobian / scale[None]).T)
+        triangle += jnp.diag((~kept).astype(triangle.dtype))
+        inverse = solve_triangular(triangle, combinations * rows[None], trans="T")
         return cls(jnp.where(kept[None], basis, 0), inverse, redundant)
 
     def project(self, a: Array) -> Array:
@@ -148,7 +148,7 @@ def _factorized(conditions: Conditions, linearized: Linearized) -> Factors:
         jacobian = jacobian_of(conditions, point, tangent)
         # A variable with no curvature gets its scale from those that constraints tie it to.
         lengths = _norms(over_or(0, jacobian, scale[None]))
-        lengths = jnp.where(lengths > 0, lengths, _norms(jacobian * sizes))
+        lengths = jnp.where(lengths > 0, lengths, _norms(jacobian * sizes[None]))
         scale = jnp.where(scale > 0, scale, _norms(over_or(0, jacobian, lengths[:, None]).T))
     scale = jnp.where(scale > 0, scale, 1 / sizes)
     matrix = reduced = dense.scaled(matrix, scale)

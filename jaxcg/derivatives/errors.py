@@ -27,7 +27,7 @@ def covariance(solve: Solve, objective: Objective, state: SolverState) -> tuple[
     lift = jax.vmap(
         lambda v: vectors.ravel(space.lift(point, tangent(vectors.unravel(v, point.x))))
     )
-    directions = lift(factors.directions.T / factors.scale)
+    directions = lift(factors.directions.T / factors.scale[None])
     matrix = (factors.inverses[:, None] * directions).T @ directions
     variances, squares = jnp.diagonal(matrix), directions**2
     unconstrained = jnp.sum(lift(jnp.diag(1 / factors.scale)) ** 2, 0)
@@ -69,7 +69,7 @@ def _conditions(
     jacobian, sizes = dense.jacobian_of(every, point, free), vectors.ravel(lengths(x))
 
     excess = jnp.maximum(c - limits.upper, limits.lower - c)
-    slopes = jnp.linalg.norm(jacobian * sizes, axis=1)
+    slopes = jnp.linalg.norm(jacobian * sizes[None], axis=1)
     scales = state.rounds.scales.measured(
         x, slopes, state.point.aux._replace(c=c, excess=excess), limits.eps
     )

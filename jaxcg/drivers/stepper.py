@@ -47,7 +47,7 @@ class Stepper:
         self.bundle: Any = None
         self._kept: dict[Any, Any] = {}
         self.blank, self.warmed = jax.jit(self._packed_start), jax.jit(self._warmed)
-        self.advance = jax.jit(self._advance)
+        self.advance = jax.jit(lambda *arguments: self._advance(*arguments, with_finish=True))
         self._enter, self._leave = jax.jit(self._entered), jax.jit(self._left)
         self._resume, self._reply = jax.jit(self._resumed), jax.jit(self._replied)
         self._wide_reply = jax.jit(self._replied_in_float64, static_argnums=0)
@@ -239,7 +239,7 @@ class Stepper:
         return jit(descend), jit(finish)
 
     def _advance(
-        self, constants: Any, inputs: Any, packed: Any, control: Array, with_finish: bool = True
+        self, constants: Any, inputs: Any, packed: Any, control: Array, *, with_finish: bool
     ) -> tuple[Any, Result, Array]:
         """One slice. It also returns its `Progress`."""
         begun, steps, share = control
@@ -251,7 +251,7 @@ class Stepper:
         state = compiled.run(solve, objective, state, pause, with_finish)
         due = compiled.is_due(state, compiled.Pause(until, jnp.int32(MOST)))
         steps_left = jnp.where(due, until - state.counts.nit, -1)
-        progress = jnp.stack([steps_left, state.turn == Turn.FINISH.value, work(state)])
+        progress = jnp.stack([steps_left, jnp.int32(state.turn == Turn.FINISH.value), work(state)])
         return *self._left(solve, state), progress
 
 

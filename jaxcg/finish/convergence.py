@@ -101,10 +101,13 @@ class Step(NamedTuple):
         steepness = trial.first_steepness
         has_vanished = steepness <= MARGIN * problem.rounding_error * gain
         is_level = steepness <= SMALL**2 * abs(f) + accuracy.cancelled
+        # A gradient that disagrees with f only this near its own root is inexact, and not wrong.
+        is_wrong = obstacle == Obstacle.WRONG_SLOPE.value
+        is_noise = is_level | (is_wrong & (self.shortest < 10 * SMALL))
         status = first_of(
             (obstacle == Obstacle.NOT_FINITE.value, Status.SEARCH_FAILED),
             (has_vanished | (is_level & (self.shortest > SMALL)), Status.NO_MINIMUM),
-            ((obstacle == Obstacle.WRONG_SLOPE.value) & ~is_level, Status.SEARCH_FAILED),
+            (is_wrong & ~is_noise, Status.SEARCH_FAILED),
             otherwise=Status.PRECISION_LIMIT,
         )
-        return status, first_of((is_level, Cause.NOISE), otherwise=Cause.KINK)
+        return status, first_of((is_noise, Cause.NOISE), otherwise=Cause.KINK)

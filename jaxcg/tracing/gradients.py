@@ -79,9 +79,13 @@ def with_gradient(
 
 
 def _products_at_once(jaxprs: list[Any], total: Cost) -> int:
-    """Together, products are quicker. But `vmap` may refuse a callback or a foreign function."""
+    """Together, products are quicker. But `vmap` may refuse a callback or a foreign function.
+
+    JAX 0.10 fails to lay out some batched FFTs inside a loop.
+    """
     names = {equation.primitive.name for jaxpr in jaxprs for equation in cost.equations(jaxpr)}
-    return 1 if names & float64.FOREIGN else max(int(_BATCH_BYTES / max(total.bytes, 1)), 1)
+    refused = float64.FOREIGN | ({"fft"} if jax.__version_info__ < (0, 11) else set())
+    return 1 if names & refused else max(int(_BATCH_BYTES / max(total.bytes, 1)), 1)
 
 
 def _constraints_with_gradient(fun: Any, *arguments: Any) -> tuple[Array, Vector, Any]:

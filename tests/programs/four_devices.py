@@ -44,7 +44,7 @@ split = NamedSharding(mesh, PartitionSpec("x"))
 x0, centre = jax.device_put((np.zeros(400), rng.normal(size=400)), split)
 for method, options, most in (
     ("auto", dict(gtol=1e-9), 10),
-    ("auto", {}, 25),  # most belong to the test of a minimum, which seldom runs
+    ("auto", {}, 35),  # most belong to the finish, which seldom runs
     ("cg", dict(gtol=1e-9), 9),
 ):
     solve = jax.jit(lambda x, c, m=method, o=options: jaxcg.minimize(quartic, x, c, method=m, **o))

@@ -13,7 +13,7 @@ UNROUNDED = (lax.Precision.HIGHEST,) * 2, lax.DotAlgorithmPreset.F32_F32_F32
 
 
 def product(a, b, **params):
-    if params["precision"] not in UNROUNDED:
+    if a.dtype == np.float32 and params["precision"] not in UNROUNDED:
         a, b = (lax.reduce_precision(v, 8, 10) for v in (a, b))
     (own, other), (mine, yours) = params["dimension_numbers"]
     left, right = list("abcd"[: a.ndim]), list("efgh"[: b.ndim])
@@ -39,16 +39,16 @@ rng = np.random.default_rng(0)
 a, truths = rng.normal(size=(60, 10)).astype("f"), rng.normal(size=(32, 10)).astype("f")
 
 
-def solve(precision):
+def solve(precision, **options):
     fun = lambda x, b: jnp.sum((jnp.matmul(a, x, precision=precision) - b) ** 2)
-    return jax.vmap(lambda b: jaxcg.minimize(fun, np.zeros(10, "f"), b))(truths @ a.T)
+    return jax.vmap(lambda b: jaxcg.minimize(fun, np.zeros(10, "f"), b, **options))(truths @ a.T)
 
 
-runs = solve(None)
-assert runs.success.all()
-np.testing.assert_allclose(runs.x, truths, atol=1e-5)
-runs = solve("default")  # a lane may succeed, once it has measured that rounding as noise
-np.testing.assert_allclose(runs.x, truths, atol=5e-3)
-assert np.all(runs.success | (runs.status == jaxcg.Status.PRECISION_LIMIT))
-assert "TF32" in runs.message and np.median(runs.nfev) < 200
+for precision in None, "default":  # the finish is in float64, which no GPU rounds
+    runs = solve(precision)
+    assert runs.success.all() and np.median(runs.nfev) < 80
+    np.testing.assert_allclose(runs.x, truths, atol=1e-5)
+assert solve(None, gtol=1e-3).success.all()
+runs = solve("default", gtol=1e-3)
+assert not runs.success.any() and "TF32" in runs.message
 print("checked")
