@@ -14,7 +14,7 @@ import jaxcg
 
 USUAL = (
     *("speed", "first", "finish", "edits", "networks", "large", "precision", "batches", "fronts"),
-    *("bounds", "warm", "constraints", "l1", "manifolds", "grids", "cutest"),
+    *("bounds", "warm", "constraints", "l1", "manifolds", "grids", "fits", "cutest"),
 )
 PARTS = (*USUAL, "cutest_peers", "one_kernel", "kernels", "gpu")
 

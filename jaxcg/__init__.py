@@ -6,11 +6,14 @@ from typing import Any
 from jaxcg import directions, manifolds, methods, preconditioners, restarts, steps
 from jaxcg.api.batch.front import minimize_batch, sweep
 from jaxcg.api.covariance import covariance
+from jaxcg.api.intervals import intervals
+from jaxcg.api.least_squares import least_squares
 from jaxcg.api.minimize import minimize
 from jaxcg.api.optax.nonlinear_cg import nonlinear_cg
 from jaxcg.api.optax.scale_by_cg import scale_by_cg
 from jaxcg.api.scipy.front import scipy_method
 from jaxcg.api.solver import Solver
+from jaxcg.fitting.squares import Squares
 from jaxcg.methods import Method
 from jaxcg.solver.result import Result, Status
 from jaxcg.tracing.constraints import Constraint
@@ -22,9 +25,12 @@ __all__ = [
     "Method",
     "Result",
     "Solver",
+    "Squares",
     "Status",
     "covariance",
     "directions",
+    "intervals",
+    "least_squares",
     "manifolds",
     "methods",
     "minimize",

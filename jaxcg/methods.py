@@ -256,6 +256,8 @@ def get(name: str, /, *args: Any, **kwargs: Any) -> Method:
 
 
 def factory(name: str) -> Callable[..., Method]:
+    if name == "lm":
+        raise ValueError('"lm" needs residuals. Call jaxcg.least_squares(..., method="lm").')
     return _FACTORIES[choose("method", name, _NAMES)]
 
 

@@ -16,9 +16,10 @@ from jaxcg.linalg.packing import stands_alone
 from jaxcg.methods import Method
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import MOST
-from jaxcg.tracing import cache, choice, collectives, concrete, manifolds
+from jaxcg.tracing import cache, choice, collectives, concrete, manifolds, squares
 from jaxcg.tracing.call import Call
 from jaxcg.tracing.constraints import checked
+from jaxcg.tracing.fixed import equal_bounds, without_fixed_arrays
 from jaxcg.tracing.functions import Recipe, UserFunctions
 from jaxcg.tracing.inputs import DEFAULT_MAXITER, Inputs, StaticOptions
 from jaxcg.tracing.program import Program
@@ -51,6 +52,7 @@ def minimize(
     ctol: Any = None,
     jit: bool = True,
     manifold: Any = None,
+    fixed: Any = None,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, starting from `x0`.
 
@@ -68,7 +70,8 @@ def minimize(
             and a list of them is one array.
         args: More arguments for `fun`, `jac` and `preconditioner`. Arrays and floats are traced,
             and the rest is static. Anything but a tuple is one argument.
-        method: A name from `methods.names()`, or a `Method`.
+        method: A name from `methods.names()`, or a `Method`. For a `Squares` there is also "lm",
+            Levenberg-Marquardt, with which "auto" begins if the Jacobian is affordable.
         jac: None for `jax.grad`, "forward" for forward mode, a function `(x, *args)`, or True if
             `fun` returns `(value, gradient)`.
         has_aux: Whether `fun` returns `(value, aux)` in place of the value.
@@ -97,6 +100,8 @@ def minimize(
             own step. With `jac`, `fun` may then be any code.
         manifold: One of `jaxcg.manifolds` for every array, or a tree of them with None for a free
             array. x0 is moved to its nearest point, and the gradient is the Riemannian one.
+        fixed: Booleans shaped like x0, which are True where an entry keeps its starting value.
+            One boolean may stand for a subtree, and a dict may leave out keys.
 
     Returns:
         A `Result`. Numerical trouble is a status there, and never raises.
@@ -124,7 +129,9 @@ def minimize(
         constraints=constraints,
         ctol=ctol,
         manifold=manifold,
+        fixed=fixed,
     )
+    variables = call.variables
     in_slices = slices.is_eager() and not cache.jit_is_off()
     if max_time is not None:
         if not in_slices:
@@ -196,12 +203,17 @@ def prepare(
     constraints: Any = (),
     ctol: Any = None,
     manifold: Any = None,
+    fixed: Any = None,
 ) -> Call:
     """Check `minimize`'s options, and sort them into those that shape the program and the rest."""
     options.function("fun", fun, "(x, *args) -> value")
     own = options.preconditioner(preconditioner)
+    is_lm = squares.is_lm(method)
     if not isinstance(method, Recipe):
-        method = options.single_method(method)
+        # The default descent makes the first evaluation for "lm", and backs up its finish.
+        method = options.single_method("auto" if is_lm else method)
+    if fixed is not None:
+        variables = without_fixed_arrays(variables, fixed)
     jac = options.gradient_source(jac)
     constraints = checked(constraints)
     flat = cache.Flat(
@@ -234,6 +246,9 @@ def prepare(
         ctol=options.tolerance("ctol", ctol),
         manifolds=manifolds.read(variables, manifold),
     )
+    if fixed is not None:
+        bounds = equal_bounds(variables, fixed, inputs.bounds, inputs.manifolds)
+        inputs = inputs._replace(bounds=bounds)
     manifolds.require_no_limits(variables, inputs)
     static = StaticOptions(
         variables.tree,
@@ -252,6 +267,17 @@ def prepare(
             manifolds=inputs.manifolds,
         ),
         multilevel=isinstance(preconditioner, str),
+        residuals=squares.use(
+            fun,
+            "lm" if is_lm else method,
+            variables.arrays,
+            has_aux,
+            jac=None if isinstance(jac, str) else jac,
+            l1=l1,
+            preconditioner=preconditioner,
+            constraints=constraints,
+            manifold=inputs.manifolds,
+        ),
     )
     return Call(flat, variables, static, inputs)
 

@@ -84,7 +84,7 @@ class Solver:
                 raise TypeError(
                     f"Solver has no option {name!r}. It takes jit, {', '.join(OPTIONS)}."
                 )
-        shaped = "bounds", "l1", "max_change", "manifold"
+        shaped = "bounds", "l1", "max_change", "manifold", "fixed"
         shapeless = {k: v for k, v in options.items() if k not in shaped}
         prepare(fun, Variables.of(0.0), (), **shapeless)  # a wrong setting raises at once
         manifolds.require_manifolds(options.get("manifold"))
@@ -98,7 +98,7 @@ class Solver:
         start = collectives.per_device(Variables.of(x0), self._fun, as_tuple(args), self._options)
         call = prepare(self._fun, start, args, **self._options)
         state = self._advance(call, None if warm is None else _checked("warm", warm), 0, warm=True)
-        manifolds.require_start(start, call.inputs, state._result)
+        manifolds.require_start(call.variables, call.inputs, state._result)
         return state
 
     def step(self, state: State, args: Any = ()) -> State:

@@ -1,10 +1,14 @@
 """The covariance of a fit, from its Hessian in float64."""
 
+import dataclasses
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.constraints.survey import lengths
+from jaxcg.curvature.dense import matrix_of
 from jaxcg.derivatives import dense
 from jaxcg.derivatives.kkt import Conditions
 from jaxcg.drivers.objective import Objective
@@ -16,10 +20,20 @@ from jaxcg.spaces.space import Point
 _TOUCH = 4  # tolerances: the solve knew a constraint's size only within such a factor
 
 
-def covariance(solve: Solve, objective: Objective, state: SolverState) -> tuple[Array, Array]:
-    """The matrix and the standard errors at the state's x, flat."""
+def covariance(
+    solve: Solve,
+    objective: Objective,
+    state: SolverState,
+    gauss_newton: Any = None,
+    rescale: bool = False,
+) -> tuple[Array, Array]:
+    """The matrix and the standard errors at the state's x, flat.
+
+    For a `Squares`, `gauss_newton` maps x to JᵀJ, and `rescale` applies the residuals' variance.
+    """
     problem, space = solve.problem, solve.problem.space
     conditions, multipliers, is_feasible = _conditions(solve, objective, state)
+    conditions = dataclasses.replace(conditions, gauss_newton=gauss_newton)
     point, _, factors = dense.at_minimum(conditions, state.point.x, multipliers)
 
     # From here on, directions are those of x itself, as rows.
@@ -41,6 +55,14 @@ def covariance(solve: Solve, objective: Objective, state: SolverState) -> tuple[
     is_known = ~is_undetermined & (doubt <= 2 * dense.ACCURACY * variances)
     if problem.rounding_error > float64.EPS:  # then a narrow valley looks like a symmetry
         is_undetermined &= variances == 0
+    if rescale:
+        # The trace of (JᵀJ)⁺JᵀJ is the number of free parameters that the data determine.
+        normal = matrix_of(gauss_newton(point.x), point.x, problem.products_at_once)
+        rank = jnp.round(jnp.sum(jnp.where(matrix == 0, 0, matrix * normal)))
+        freedom = objective.residuals(point.x).for_errors.size - rank
+        variance = (2 * point.f / jnp.maximum(freedom, 1)).astype(matrix.dtype)
+        matrix, variances = variance * matrix, variance * variances
+        is_known, is_undetermined = is_known & (freedom > 0), is_undetermined | (freedom <= 0)
     is_saddle = jnp.any(factors.inverses < 0)
     is_valid = ~is_saddle & is_feasible & jnp.isfinite(point.f) & problem.valid
 

@@ -5,6 +5,7 @@ constraints, they are Hu + Jᵀv = b and Ju = e. Without constraints, v and e ar
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -39,6 +40,7 @@ class Conditions:
     active: Array
     targets: Array
     weak: bool = False  # whether a variable that rests on a bound without force is free
+    gauss_newton: Callable[[Vector], Operator] | None = None  # x -> JᵀJ, which then replaces H
 
     def gap(self, x: Vector) -> Array:
         if not self.active.size:
@@ -56,10 +58,15 @@ class Conditions:
         """`scale` is the Hessian's, or zeros if that is not known yet."""
         space, evaluate = self.problem.space, lambda x: self.lagrangian(x, multipliers)
         sizes = self.sizes(x, scale) if not self.problem.has_products else scale
-        point, product = hessian.linearize(self.problem, evaluate, x, sizes)
+        if self.gauss_newton is None:
+            point, product = hessian.linearize(self.problem, evaluate, x, sizes)
+            curved = point
+        else:  # Without a gradient, a manifold adds no curvature of its own to JᵀJ.
+            point, product = evaluate(x)._replace(aux=None), self.gauss_newton(x)
+            curved = point._replace(g=vectors.filled(x, 0))
         tangent = space.tangent(point, self.weak)
         gradient = tangent(space.gradient_near(point, x, point.g))
-        operator = hessian.within(space, point, tangent, product)
+        operator = hessian.within(space, curved, tangent, product)
         return Linearized(point, tangent, operator, (gradient, self.gap(x)))
 
     def jacobian(self, point: Point, tangent: Projection, u: Vector) -> Array:

@@ -57,13 +57,15 @@ def run(
         state = as_one_kernel(_descend, now, objective, state, pause)
         if state.multilevel is not None:
             state = _probe(now, objective, state, pause)
+        if solve.fit is not None:
+            state = as_one_kernel(_fit, now, objective, state, pause)
         if solve.problem.criteria.needs_hessian:
             state = _finish(now, objective, state, pause)
         if solve.rounds is not None:
             state = _update(solve, objective, state, pause)
-        return state
+        return state if solve.fit is None else solve.fit.after_round(solve, state)
 
-    only_descends = solve.rounds is None and state.multilevel is None
+    only_descends = solve.rounds is None and state.multilevel is None and solve.fit is None
     if only_descends and not solve.problem.criteria.needs_hessian:
         return one_round(state)
     return varying.while_loop(lambda state: xla.any_lane(is_due(state, pause)), one_round, state)
@@ -138,6 +140,13 @@ def _finish(
         )
 
     return varying.cond(xla.any_lane(due), finish, lambda: state)
+
+
+def _fit(
+    solve: Solve, objective: Objective, state: SolverState, pause: Pause | None
+) -> SolverState:
+    take = lambda state: solve.fit.trial(solve, objective, state)
+    return _repeat(lambda state: _acts(Turn.FIT, state, pause), take, state)
 
 
 def _probe(

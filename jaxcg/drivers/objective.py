@@ -22,11 +22,13 @@ class Objective:
         fun: x -> (f, aux), or None where the user's function always returns its gradient too.
         both: x -> (f, g, aux).
         constraints: x -> c, or None.
+        residuals: x -> the `Weighted` residuals of a `Squares`, or None.
     """
 
     fun: Callable[[Vector], tuple[Array, Any]] | None
     both: Callable[[Vector], tuple[Array, Vector, Any]]
     constraints: Any = None
+    residuals: Any = None
 
     def reply(self, request: Request, penalty: Any = None) -> Any:
         """What was asked for: of f, or with a `Penalty` of the augmented Lagrangian."""

@@ -47,6 +47,7 @@ class Solve:
         finish_for: Makes the machine that judges a stall, from a `Problem`.
         rounds: The machine of the constraints, or None.
         report: `(solve, state)` -> the iteration after which to call it again, or −1 to stop.
+        fit: The machine of Levenberg-Marquardt, or None.
     """
 
     problem: Problem
@@ -54,6 +55,7 @@ class Solve:
     rounds: Any = None
     report: Callable[["Solve", SolverState], Array] | None = None
     history: int = static(0)
+    fit: Any = static(None)
 
     @property
     def iteration(self) -> Iteration:
@@ -94,6 +96,7 @@ class Solve:
             next_report=None if self.report is None else count + 1,
             multilevel=problem.multilevel and problem.multilevel.init(x),
         )
+        state = state if self.fit is None else self.fit.init(state)
         return state if self.rounds is None else self.rounds.init(self, state)
 
     def task(self, state: SolverState) -> Array:
@@ -158,6 +161,8 @@ class Solve:
         new = self._reported(self._noticed(state, new, outcome), outcome.is_iteration & wanted)
         if (machine := self.problem.multilevel) is not None:
             new = machine.notice(self.problem, new, outcome)
+        if self.fit is not None:
+            new = self.fit.notice(self.problem, new)
         # x, the memory and the history mask their own writes, which saves a pass over each.
         history = self._recorded(new, state.descent.direction.scale, outcome)
         direction = state.descent.direction._replace(memory=new.descent.direction.memory)
@@ -165,6 +170,16 @@ class Solve:
             point=state.point._replace(x=point.x)
         )
         return xla.select(wanted, new, kept)._replace(history=history)
+
+    def stepped(self, state: SolverState, moved: Array) -> SolverState:
+        """Record and report an iteration that has `moved` x by a whole step, with no search."""
+        if state.history is not None:
+            index = jnp.where(moved, state.counts.nit - 1, self.history)
+            row = state.point.f, self.problem.gradient_norm(state.point), 1, 0
+            pairs = zip(state.history, row, strict=True)
+            history = History(*(column.at[index].set(v, mode="drop") for column, v in pairs))
+            state = state._replace(history=history)
+        return self._reported(state, moved)
 
     def resumed(self, state: SolverState, finished: Any) -> SolverState:
         """The state after a run of Newton's method."""

@@ -40,6 +40,7 @@ class Turn(enum.IntEnum):
     FINISH = 1
     CONSTRAINTS = 2
     MULTILEVEL = 3
+    FIT = 4  # Levenberg-Marquardt
 
 
 class Move(enum.IntEnum):
@@ -118,6 +119,7 @@ class SolverState(NamedTuple):
     history: History | None
     next_report: Array | None  # the iteration after which the host wants to hear again
     multilevel: Any = None
+    fit: Any = None
 
     def with_descent(self, **changes: Any) -> "SolverState":
         return self._replace(descent=self.descent._replace(**changes))

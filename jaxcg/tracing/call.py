@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.precision import full_precision
-from jaxcg.tracing import cache, gradients, refs
+from jaxcg.tracing import cache, gradients, refs, squares
 from jaxcg.tracing.functions import Traces, Tracing
 from jaxcg.tracing.inputs import Inputs, StaticOptions
 from jaxcg.tracing.program import Program
@@ -33,7 +33,7 @@ class Call(NamedTuple):
         """
         packing = Packing.of(self.variables.arrays, self.options.alone)
         tracing = Tracing(self.flat, self.variables, packing, self.options.has_aux)
-        traces, constants = tracing.all()
+        traces, constants = tracing.all(with_residuals=self.options.residuals is not None)
         constants = refs.read(constants)
         forward = isinstance(self.flat.rebuild(self.flat.data).jac, str)
         curved = self.inputs.gtol is None or self.inputs.ftol is not None
@@ -41,6 +41,9 @@ class Call(NamedTuple):
         def build() -> Program:
             examples = constants, self.flat.data, tracing.x
             whole = gradients.completed(traces, *examples, forward=forward, curved=curved)
+            if (use := self.options.residuals) is not None:
+                residuals = traces.programs["residuals"], constants["residuals"]
+                whole = whole._replace(fit=squares.examined(use, *residuals, *examples[1:]))
             program = Program(whole, packing, self.options, report)
             program.derived[Traces] = traces
             return program

@@ -35,10 +35,10 @@ def allowed(
     plain = all(option is None for option in (l1, preconditioner, manifolds))
     # A dense matrix would have to start again whenever the multilevel scales are measured.
     dense = l1 is None and not isinstance(preconditioner, str)
-    return Allowed(dense, free and _is_auto(method), plain and constraints is not None)
+    return Allowed(dense, free and is_auto(method), plain and constraints is not None)
 
 
-def _is_auto(method: Any) -> bool:
+def is_auto(method: Any) -> bool:
     auto = methods.as_method("auto")
     known = lambda: all(type(leaf) is float for leaf in jax.tree.leaves(method))
     return method is auto or (known() and method == auto)

@@ -21,7 +21,7 @@ from jaxcg.drivers.objective import Objective
 from jaxcg.linalg import float64
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
-from jaxcg.tracing import cache, constraints
+from jaxcg.tracing import cache, constraints, squares
 from jaxcg.tracing.call import Call, derived
 from jaxcg.tracing.functions import Tracing
 from jaxcg.tracing.gradients import with_gradient
@@ -49,6 +49,8 @@ def hosted(call: Call, compile_: Compile, types: Types | None = None) -> tuple[C
             "jit=False calls f from Python, so it cannot work under jit, vmap or grad. Leave it "
             "out, or call minimize outside them."
         )
+    if call.options.residuals is squares.Use.LM:
+        raise ValueError('method="lm" compiles the residuals. With jit=False, use method="auto".')
     given = call.flat.rebuild(call.flat.data)
     functions = [given.fun, *(c.fun for c in constraints.as_list(given.constraints or []))]
     if all(isinstance(f, jax.stages.Wrapped) for f in [*functions, *filter(callable, [given.jac])]):
@@ -154,7 +156,7 @@ def _stand_in(call: Call, types: Types, traits: Traits, bare: bool = False) -> C
         constraints=limited,
     )
     flat = cache.Flat(zeros)
-    options = call.options._replace(has_aux=True, hosted=traits)
+    options = call.options._replace(has_aux=True, hosted=traits, residuals=None)
     return Call(flat, call.variables, options, call.inputs._replace(data=flat.data))
 
 

@@ -55,7 +55,7 @@ def _known(dimension: Any) -> int:
     return _UNKNOWN_SIZE if export.is_symbolic_dim(dimension) else dimension
 
 
-def _size(shape: Iterable[Any]) -> int:
+def size(shape: Iterable[Any]) -> int:
     return math.prod(map(_known, shape))
 
 
@@ -74,14 +74,14 @@ def _of_equation(equation: Any) -> Cost:
         [v.aval for v in side if hasattr(v.aval, "shape")]
         for side in (equation.invars, equation.outvars)
     )
-    made = sum(_size(aval.shape) for aval in outputs)
-    flops: float = max([made, *(_size(aval.shape) for aval in inputs)])
+    made = sum(size(aval.shape) for aval in outputs)
+    flops: float = max([made, *(size(aval.shape) for aval in inputs)])
     if name == "dot_general":
         (contracted, _), _ = params["dimension_numbers"]
-        flops = 2 * made * _size(inputs[0].shape[axis] for axis in contracted)
+        flops = 2 * made * size(inputs[0].shape[axis] for axis in contracted)
     elif name == "conv_general_dilated":
         features = inputs[1].shape[params["dimension_numbers"].rhs_spec[0]]
-        flops = 2 * made * _size(inputs[1].shape) / max(_known(features), 1)
+        flops = 2 * made * size(inputs[1].shape) / max(_known(features), 1)
     elif name in _CUBIC:
         flops *= _known(inputs[0].shape[-1])
     elif name in ("fft", "sort"):
@@ -90,4 +90,4 @@ def _of_equation(equation: Any) -> Cost:
         flops = made
     elif name in _TRANSCENDENTAL:
         flops *= _SERIES
-    return Cost(flops, sum(_size(aval.shape) * aval.dtype.itemsize for aval in outputs))
+    return Cost(flops, sum(size(aval.shape) * aval.dtype.itemsize for aval in outputs))

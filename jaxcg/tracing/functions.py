@@ -59,6 +59,7 @@ class Traces(NamedTuple):
     frozen: tuple[str, ...] = ()  # the Python floats of x0 that f reads
     constraints: Any = None  # their `Layout`
     rule_classes: Structure | None = None  # None if the program cannot be shared
+    fit: Any = None  # a `squares.Fit`, if the residuals are used
 
 
 def is_users(node: Any) -> bool:
@@ -86,7 +87,7 @@ class Tracing:
     packing: Packing
     has_aux: bool
 
-    def all(self) -> tuple[Traces, dict[str, Any]]:
+    def all(self, with_residuals: bool = False) -> tuple[Traces, dict[str, Any]]:
         """The user's own functions as programs, and each one's constants."""
         x, given = self.x, self.flat.rebuild(self.flat.data)
         programs: dict[str, Any] = {}
@@ -103,6 +104,8 @@ class Tracing:
             add("both", self.both, x)
         else:
             constants["both"] = constants["fun"]
+        if with_residuals:
+            add("residuals", self._residuals, x)
         if given.preconditioner is not None:
             add("preconditioner", self._preconditioner, x, x)
         layout = None
@@ -192,6 +195,10 @@ class Tracing:
     def constraint_values(self, data: list[Any], x: Vector) -> list[Array]:
         given, tree = self._open(data, x)
         return constraints.values(given.constraints, tree, given.args)
+
+    def _residuals(self, data: list[Any], x: Vector) -> Any:
+        given, tree = self._open(data, x)
+        return given.fun._weighted(tree, given.args, self.packing.dtype)
 
     def _preconditioner(self, data: list[Any], x: Vector, v: Vector) -> Vector:
         return self._apply(self.flat.rebuild(data).preconditioner, "preconditioner", data, x, v)

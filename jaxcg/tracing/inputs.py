@@ -31,6 +31,7 @@ class StaticOptions(NamedTuple):
     memory: int | None = None  # what `auto` chose when the solve began
     hosted: Traits | None = None  # of an objective that the host calls
     multilevel: bool = False
+    residuals: Any = None  # the `squares.Use` of them, if the objective has any
 
 
 class Inputs(NamedTuple):

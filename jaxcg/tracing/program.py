@@ -72,7 +72,9 @@ class Program:
 
     def objective(self, constants: Any, data: Any) -> Objective:
         bound = self._bound(constants, data)
-        return Objective(bound.get("fun"), bound["both"], bound.get("constraints"))
+        return Objective(
+            bound.get("fun"), bound["both"], bound.get("constraints"), bound.get("residuals")
+        )
 
     def result(self, solve: Solve, state: SolverState) -> Result:
         """The result of a state that is closed."""
@@ -162,7 +164,8 @@ class Program:
         if self.options.multilevel:
             manifolds = inputs.manifolds or [None] * len(inputs.x0)
             problem = multilevel.added_to(problem, tied=[m is not None for m in manifolds])
-        return Solve(problem, finish_for, outer, report, self.options.history)
+        fit = traces.fit and traces.fit.machine
+        return Solve(problem, finish_for, outer, report, self.options.history, fit)
 
     def _criteria(self, method: Method, inputs: Inputs) -> Criteria:
         real = lambda v: None if v is None else jnp.asarray(v).astype(self.packing.dtype)
@@ -200,7 +203,8 @@ class Program:
 def require_search(method: Method) -> None:
     if not method.step.needs.search:
         raise ValueError(
-            'constraints, bounds and l1 need a method with a search, such as "auto" or "cg".'
+            'constraints, bounds and l1 need a method with a search, such as "auto" or "cg". So '
+            "does fixed, where it holds only a part of an array."
         )
 
 

@@ -79,7 +79,7 @@ def minimize_batch(
     variables, count = Variables.of(x0), next(iter(sizes.values()))
     call = prepare(fun, variables, args, **options)
     result = lanes.solve(call, count, mesh, chunk_size, strategy, progress, max_time)
-    return as_trees(_with_lanes(variables, (count,)), result)
+    return as_trees(_with_lanes(call.variables, (count,)), result)
 
 
 def sweep(
@@ -138,7 +138,7 @@ def sweep(
     if len(shape) > 1:
         result = jax.tree.map(lambda leaf: unsplit(leaf).reshape(shape + leaf.shape[1:]), result)
     known = () if traced else tuple((name, tuple(v.tolist())) for name, v in axes.items())
-    return dataclasses.replace(as_trees(_with_lanes(variables, shape), result), _grid=known)
+    return dataclasses.replace(as_trees(_with_lanes(call.variables, shape), result), _grid=known)
 
 
 def _check_options(name: str, options: dict[str, Any], without: str = "") -> None:

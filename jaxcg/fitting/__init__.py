@@ -1,0 +1,1 @@
+"""Least squares: the objective, its Jacobian, and the Levenberg-Marquardt descent."""
