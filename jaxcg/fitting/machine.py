@@ -117,12 +117,13 @@ class Machine:
         state = state._replace(turn=first_of((ends, Turn.DESCENT), otherwise=Turn.FIT))
         return solve.stepped(solve.finish.with_test(state, ends), is_accepted)
 
-    def after_round(self, solve: Solve, state: SolverState) -> SolverState:
+    def reviewed(self, solve: Solve, state: SolverState) -> SolverState:
         """Follow a failure with the second try, and end that with the better of the two."""
         if not self.tries_again:
             return state
         problem, own, start = solve.problem, state.fit, state.fit.other
-        retries = (own.stage == Stage.FIRST_TRY.value) & among(state.status, _FAILURES)
+        status = solve.finish.closed(state, state.status)
+        retries = (own.stage == Stage.FIRST_TRY.value) & among(status, _FAILURES)
         retries &= problem.limit(state.counts) == Status.RUNNING.value
         first = dict(other=state.point, other_status=state.status, other_finish=state.finish)
         restarted = state._replace(
@@ -136,7 +137,7 @@ class Machine:
         ends = own.stage == Stage.SECOND_TRY.value
         ends &= ~among(state.status, (Status.RUNNING, Status.STOPPED))
         # A success wins a tie, but not against a point that fits the data visibly better.
-        margin = jnp.where(state.status == Status.CONVERGED.value, problem.epsilon(start.f), 0)
+        margin = jnp.where(status == Status.CONVERGED.value, problem.epsilon(start.f), 0)
         is_better = state.point.f <= own.other.f * (1 + jnp.sqrt(margin))
         restored = state._replace(status=own.other_status, point=own.other, finish=own.other_finish)
         ended = xla.select(is_better, state, restored)

@@ -183,7 +183,8 @@ class Solve:
 
     def resumed(self, state: SolverState, finished: Any) -> SolverState:
         """The state after a run of Newton's method."""
-        return self.finish.resumed(state, finished)
+        state = self.finish.resumed(state, finished)
+        return state if self.fit is None else self.fit.reviewed(self, state)
 
     def close(self, state: SolverState) -> SolverState:
         """The state as a result shows it."""
