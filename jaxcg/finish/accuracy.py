@@ -33,11 +33,13 @@ class Accuracy(NamedTuple):
     tolerance: Any  # the decrease that `ftol` lets the solve leave
 
     @classmethod
-    def at(cls, problem: Problem, point: Point, scale: Vector, x0: Vector) -> "Accuracy":
+    def at(cls, problem: Problem, point: Point, scale: Vector, x0: Vector, f0: Array) -> "Accuracy":
         """The errors are those of a sum of squares whose terms are as large as the scaled x."""
         now, start = (problem.space.extent(point._replace(x=x)) for x in (point.x, x0))
         squares = vectors.totals(lambda a, b, s: ((a * s) ** 2, (b * s) ** 2), now, start, scale)
         length, start_length, root_f = map(jnp.sqrt, (*squares, abs(point.f)))
+        # A variable that has shrunk by many decades has a scale that says nothing about x0.
+        start_length = jnp.minimum(start_length, MARGIN * jnp.sqrt(abs(f0 - point.f)))
         error = ROUNDINGS * problem.rounding_error
         # The last term lets a minimum at 0 be reached, to within one rounding of the start.
         slope = error * (length + root_f) + float64.EPS * start_length

@@ -275,7 +275,7 @@ class Newton:
         )
 
     def _accuracy(self, state: State) -> Accuracy:
-        return Accuracy.at(self.problem, state.point, state.model.scale, self.x0)
+        return Accuracy.at(self.problem, state.point, state.model.scale, self.x0, self.f0)
 
     def _counted(self, state: State, products: Array) -> State:
         cost = hessian.evaluations_per_product(self.problem)
