@@ -27,7 +27,7 @@ from jaxcg.spaces.space import Point
 
 _FIRST_DAMPING = 1e-2
 _MOST_ACCELERATION = 0.75  # A step is too long if 2‖a‖/‖v‖ is above this.
-_TRIALS_PER_VARIABLE = 100  # As in MINPACK, n variables get 100(n + 1) trials.
+_MOST_TRIALS = 1000  # A descent that needs more is usually following a valley to infinity.
 _MOST_ELIMINATED = 8  # Up to this many variables, a call of LAPACK costs more than its work.
 _FAILURES = Status.NO_MINIMUM, Status.PRECISION_LIMIT, Status.SEARCH_FAILED, Status.UNBOUNDED
 
@@ -111,7 +111,7 @@ class Machine:
 
         has_settled = abs(step.available) <= _resolution(problem, origin.f, is_accepted)
         has_stalled = vectors.largest(vectors.subtract(step.x, origin.x))[0] == 0
-        is_overdue = own.trials >= _TRIALS_PER_VARIABLE * (problem.packing.size + 1)
+        is_overdue = own.trials >= _MOST_TRIALS
         ends = has_settled | has_stalled | is_overdue | (own.damping > eps**-2)
         ends |= ~_can_afford_trial(problem, state)
         state = state._replace(turn=first_of((ends, Turn.DESCENT), otherwise=Turn.FIT))
