@@ -55,7 +55,7 @@ class Solve:
     rounds: Any = None
     report: Callable[["Solve", SolverState], Array] | None = None
     history: int = static(0)
-    fit: Any = static(None)
+    fit: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
 
     @property
     def iteration(self) -> Iteration:

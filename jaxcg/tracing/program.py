@@ -165,7 +165,7 @@ class Program:
             manifolds = inputs.manifolds or [None] * len(inputs.x0)
             problem = multilevel.added_to(problem, tied=[m is not None for m in manifolds])
         fit = traces.fit and traces.fit.machine
-        return Solve(problem, finish_for, outer, report, self.options.history, fit)
+        return Solve(problem, finish_for, outer, report, self.options.history, fit=fit)
 
     def _criteria(self, method: Method, inputs: Inputs) -> Criteria:
         real = lambda v: None if v is None else jnp.asarray(v).astype(self.packing.dtype)
