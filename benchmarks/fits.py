@@ -240,7 +240,7 @@ def main(argv=None):
     parser.add_argument("--nist", type=Path, help="holds NIST's files, such as Misra1a.dat")
     parser.add_argument("--workloads", nargs="+", choices=nist.MODELS, default=sorted(nist.MODELS))
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
-    parser.add_argument("--count", type=int, default=50, help="the fits of each family")
+    parser.add_argument("--count", type=int, default=40, help="the fits of each family")
     parser.add_argument("--no-peers", dest="peers", action="store_false")
     options = parser.parse_args(argv)
     for row, dtype in ("nist64", np.float64), ("nist32", np.float32):
