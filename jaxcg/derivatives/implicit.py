@@ -87,6 +87,8 @@ def _tangents(moving: Moving, state: SolverState) -> Any:
     # Redundant constraints may part when they move, and their multipliers are not unique.
     is_unique = jnp.logical_not(solver.redundant)
     gap_dot = only_if(is_unique, gap_dot)
+    if not active.size:  # JAX 0.10 cannot differentiate a solve with a side that is constant.
+        gap_dot = jnp.broadcast_to(jnp.sum(g_dot[0]), (0,))
     is_determined = converged & ~is_weak
     sides = only_if(is_determined, (tangent(g_dot), gap_dot))
     u, v = only_if(is_determined, lax.custom_linear_solve(matrix, sides, invert, symmetric=True))
