@@ -61,6 +61,8 @@ def run(
         state = as_one_kernel(_descend, now, objective, state, pause)
         if state.multilevel is not None:
             state = _probe(now, objective, state, pause)
+        if solve.fit is not None:
+            state = as_one_kernel(_fit, now, objective, solve.fit.reviewed(now, state), pause)
         if finishes:
             state = _finish(now, objective, state, pause)
         if solve.rounds is not None:
@@ -68,7 +70,7 @@ def run(
         return state
 
     finishes = with_finish and solve.problem.criteria.needs_hessian
-    if solve.rounds is None and state.multilevel is None and not finishes:
+    if solve.rounds is None and state.multilevel is None and solve.fit is None and not finishes:
         return one_round(state)
     goes_on = lambda state: is_due(state, pause) & (finishes | (state.turn != Turn.FINISH.value))
     return varying.while_loop(lambda state: xla.any_lane(goes_on(state)), one_round, state)
@@ -144,6 +146,13 @@ def finished(solve: Solve, objective: Objective, state: SolverState, wanted: Arr
     """The state after a run of Newton's method in float64."""
     evaluate = lambda x: objective.evaluate(x, solve.penalty)
     return solve.resumed(state, float64.call(lambda: solve.finish.newton(evaluate, state, wanted)))
+
+
+def _fit(
+    solve: Solve, objective: Objective, state: SolverState, pause: Pause | None
+) -> SolverState:
+    take = lambda state: solve.fit.trial(solve, objective, state)
+    return _repeat(lambda state: _acts(Turn.FIT, state, pause), take, state)
 
 
 def _probe(
