@@ -16,15 +16,15 @@ USUAL = (
     *("speed", "first", "finish", "edits", "networks", "large", "precision", "batches", "fronts"),
     *("bounds", "warm", "constraints", "l1", "manifolds", "grids", "fits", "cutest"),
 )
-PARTS = (*USUAL, "cutest_peers", "one_kernel", "kernels", "gpu")
+PARTS = (*USUAL, "cutest_peers", "one_kernel", "kernels", "gpu", "nist", "papers")
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", help=f"any of {', '.join(PARTS)}; the default is all but the last four"
+        "parts", nargs="*", help=f"any of {', '.join(PARTS)}; the default is all but the last six"
     )
-    named = list(itertools.takewhile(lambda word: not word.startswith("-"), sys.argv[1:]))
+    named = list(itertools.takewhile(PARTS.__contains__, sys.argv[1:]))
     options = sys.argv[2:] if len(named) == 1 else []
     parts = named if options else parser.parse_args().parts or USUAL
     if unknown := [part for part in parts if part not in PARTS]:
@@ -38,7 +38,8 @@ def main():
     print(f"jaxcg from {Path(jaxcg.__file__).resolve().parent}")
     for part in parts:
         print(f"\n## {part}", flush=True)
-        importlib.import_module(f"benchmarks.{part}").main(options)
+        importlib.import_module(f"benchmarks.commands.{part}").main(options)
 
 
-main()
+if __name__ == "__main__":
+    main()

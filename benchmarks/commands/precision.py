@@ -36,7 +36,3 @@ def main(argv=None):
     argparse.ArgumentParser(description=__doc__).parse_args(argv)
     header = ["least squares, ms per evaluation", "highest", "named", "ratio"]
     table(header, (row(*shape) for shape in SHAPES))
-
-
-if __name__ == "__main__":
-    main()

@@ -6,8 +6,8 @@ import collections
 import jax
 
 import jaxcg
+from benchmarks.problems.workloads import GTOL, coupled_quartic
 from benchmarks.timing import milliseconds, race, table
-from benchmarks.workloads import GTOL, coupled_quartic
 
 METHODS = ("cg", "ndcg", "clcs", "mprp", "chen-chen", "auto")
 FLOOR = "steps of fixed size"
@@ -51,7 +51,3 @@ def main(argv=None):
             for name, (seconds, vectors) in figures.items()
         ]
         table([f"n = {SIZES[size]}", "ms per evaluation", f"× {FLOOR}", "work vectors"], rows)
-
-
-if __name__ == "__main__":
-    main()

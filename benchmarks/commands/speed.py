@@ -15,12 +15,13 @@ import jax.numpy as jnp
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxcg
-from benchmarks import everyday, solvers
-from benchmarks.contest import CACHE_THRESHOLD, Entry, contest
-from benchmarks.first import default_call
-from benchmarks.solvers import OPTAX, OURS, TUNED_OPTAX
+from benchmarks.commands.first import default_call
+from benchmarks.peers import solvers
+from benchmarks.peers.contest import CACHE_THRESHOLD, Entry, contest
+from benchmarks.peers.solvers import OPTAX, OURS, TUNED_OPTAX
+from benchmarks.problems import everyday
+from benchmarks.problems.workloads import WORKLOADS
 from benchmarks.timing import evaluations, milliseconds, once, race, summary, table
-from benchmarks.workloads import WORKLOADS
 
 
 def groups(names):
@@ -149,7 +150,3 @@ def main(argv=None):
 
     for dtype in options.default_call:
         report_default(options.workloads, dtype)
-
-
-if __name__ == "__main__":
-    main()

@@ -16,7 +16,7 @@ import scipy.optimize
 from scipy.sparse.linalg import LinearOperator
 
 import jaxcg
-from benchmarks import constrained, control
+from benchmarks.problems import constrained, control
 from benchmarks.timing import evaluations, milliseconds, once, race, summary, table
 
 # A peer gets this many times our time, which is enough to judge a lead of ten, within these limits.
@@ -323,7 +323,3 @@ def main(argv=None):
     options = parser.parse_args(argv)
     for name in options.workloads:
         parts[name]()
-
-
-if __name__ == "__main__":
-    main()

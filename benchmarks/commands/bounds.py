@@ -6,8 +6,8 @@ import numpy as np
 import scipy.optimize
 
 import jaxcg
+from benchmarks.problems.workloads import GTOL
 from benchmarks.timing import table
-from benchmarks.workloads import GTOL
 
 
 def least_squares(x, a, b):
@@ -38,7 +38,3 @@ def main(argv=None):
         row("obstacle, n = 10,000", membrane, np.zeros(10_000), (), obstacle),
     ]
     table(["", "active bounds", "auto's evaluations", "L-BFGS-B's", "largest gap in x"], rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
-from benchmarks import agreement, fields, neural, solvers, workloads
-from benchmarks.batches import starts
-from benchmarks.contest import contest
-from benchmarks.solvers import OPTAX, OURS
+from benchmarks.commands.batches import starts
+from benchmarks.peers import solvers
+from benchmarks.peers.contest import contest
+from benchmarks.peers.solvers import OPTAX, OURS
+from benchmarks.problems import agreement, fields, neural, workloads
+from benchmarks.problems.workloads import rosenbrock
 from benchmarks.timing import evaluations, milliseconds, once, race, table
-from benchmarks.workloads import rosenbrock
 
 GTOL = 1e-3
 PATIENCE = 10  # a peer's time limit, over the best time so far
@@ -201,7 +202,3 @@ def main(argv=None):
                 measure(TINY if options.tiny else FULL, start + seconds, device)
     if not all(right for *_, right in checks):
         raise SystemExit(1)
-
-
-if __name__ == "__main__":
-    main()

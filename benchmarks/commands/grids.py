@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse
 
 import jaxcg
-from benchmarks import fields, solvers, workloads
+from benchmarks.peers import solvers
+from benchmarks.problems import fields, workloads
 from benchmarks.timing import evaluations, milliseconds, once, race, summary, table
 
 SHARE = 1e-8
@@ -119,7 +120,3 @@ def main(argv=None):
         counts(options.fields, options.sides)
         if "diffusion" in options.fields:
             with_pyamg(options.sides)
-
-
-if __name__ == "__main__":
-    main()

@@ -154,7 +154,3 @@ def main(argv=None):
         for solver, own in runs.items()
     ]
     table(["solver", f"right, of {2 * len(paths)}", *others], rows)
-
-
-if __name__ == "__main__":
-    main()

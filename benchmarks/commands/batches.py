@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
-from benchmarks import solvers, workloads
+from benchmarks.peers import solvers
+from benchmarks.problems import workloads
+from benchmarks.problems.workloads import GTOL, rosenbrock
 from benchmarks.timing import milliseconds, once, race, table
-from benchmarks.workloads import GTOL, rosenbrock
 
 MILLION = """
-from benchmarks import batches
+from benchmarks.commands import batches
 assert batches.batch(batches.starts(10**6)).success.all()
 print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
@@ -148,7 +149,3 @@ def main(argv=None):
     against_peers()
     small_fits()
     table(["", "measured"], [cores(), sweep(), straggler(), scaling(), million_lanes(), cluster()])
-
-
-if __name__ == "__main__":
-    main()

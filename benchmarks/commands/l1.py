@@ -9,8 +9,8 @@ import numpy as np
 from sklearn import datasets, linear_model
 
 import jaxcg
+from benchmarks.commands.warm import path
 from benchmarks.timing import evaluations, milliseconds, once, race, table
-from benchmarks.warm import path
 
 GTOL = 1e-8
 
@@ -136,7 +136,3 @@ def main(argv=None):
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     for name in parser.parse_args(argv).workloads:
         WORKLOADS[name]()
-
-
-if __name__ == "__main__":
-    main()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
-from benchmarks import workloads
+from benchmarks.problems import workloads
 
 
 class Field(NamedTuple):

@@ -17,7 +17,7 @@ import optimistix
 import scipy.optimize
 
 import jaxcg
-from benchmarks import nist
+from benchmarks.commands import nist
 from benchmarks.timing import milliseconds, race, table
 
 ROWS = "nist64", "nist32", "rough", "intervals", "time"
@@ -255,7 +255,3 @@ def main(argv=None):
         table(["two-sigma intervals in float32", "ends found", "largest error over width"], rows)
     if "time" in options.rows:
         time_row()
-
-
-if __name__ == "__main__":
-    main()

@@ -223,7 +223,3 @@ def main(argv=None):
         ratios["all"] = [ratio for own in ratios.values() for ratio in own]
         means = [f"{statistics.geometric_mean(own):.2f}" for own in ratios.values()]
         table(["", *ratios], [["geometric mean of the cost ratios", *means]])
-
-
-if __name__ == "__main__":
-    main()

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks import solvers
-from benchmarks.solvers import OPTAX, OURS, TUNED_OPTAX
+from benchmarks.peers import solvers
+from benchmarks.peers.solvers import OPTAX, OURS, TUNED_OPTAX
 from benchmarks.timing import milliseconds, once, race
 
 SHORTEST, LONGEST = 0.1, 10.0  # seconds: the least that a solver gets, and what auto and optax get

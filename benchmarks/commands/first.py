@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
-from benchmarks import neural, solvers, workloads
+from benchmarks.peers import solvers
+from benchmarks.problems import neural, workloads
 from benchmarks.timing import evaluations, once, summary, table
 
 
@@ -73,7 +74,3 @@ def main(argv=None):
         rows.append([label, *[""] * 4, *cells])
     header = ["default call", "its second call", solvers.OPTAX, "its second call"]
     table(["first call, s", *header, "ratio", "ratio, less the second calls"], rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from benchmarks import everyday, neural
+from benchmarks.problems import everyday, neural
 
 GTOL = 1e-6
 

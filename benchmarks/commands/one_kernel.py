@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 import jaxcg
+from benchmarks.problems.workloads import GTOL, rosenbrock
 from benchmarks.timing import milliseconds, once, race, table
-from benchmarks.workloads import GTOL, rosenbrock
 
 
 def row(n):
     x0, firsts, programs = jax.device_put(np.resize([-1.2, 1.0], n)), [], {}
-    unmarked = mock.patch("jaxcg.drivers.compiled.as_one_kernel", lambda f, *args: f(*args))
+    unmarked = mock.patch("jaxcg.drivers.schedule.as_one_kernel", lambda f, *args: f(*args))
     for name, context in ("marked", contextlib.nullcontext()), ("unmarked", unmarked):
         jax.clear_caches()
         with context:
@@ -29,7 +29,3 @@ def main(argv=None):
     argparse.ArgumentParser(description=__doc__).parse_args(argv)
     header = "Rosenbrock, n", "compiled in, s", "unmarked", "warm, ms", "unmarked"
     table(header, map(row, (2, 100)))
-
-
-if __name__ == "__main__":
-    main()

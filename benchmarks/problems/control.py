@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from benchmarks.constrained import Problem
+from benchmarks.problems.constrained import Problem
 
 
 def shooting(rate, start, steps, dt):

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax.experimental import topologies
 
 import jaxcg
-from benchmarks import hlo, solvers
+from benchmarks.commands import hlo
+from benchmarks.peers import solvers
+from benchmarks.problems.workloads import rosenbrock
 from benchmarks.timing import table
-from benchmarks.workloads import rosenbrock
 
 GTOL = 1e-3
 MAXITER = 54_321  # found nowhere else in a program, so it marks the loop over iterations
@@ -84,7 +85,3 @@ def main(argv=None):
     rows = (row(case, sharding, options.dump) for case in options.cases)
     table(["for one evaluation", *COLUMNS.values(), "the loop counted"], rows)
     print("\nA range runs from the cheapest branch of each conditional to the dearest.")
-
-
-if __name__ == "__main__":
-    main()

@@ -8,9 +8,10 @@ import functools
 
 import jax.numpy as jnp
 
-from benchmarks import neural, solvers, workloads
-from benchmarks.contest import Entry, Time
-from benchmarks.solvers import OPTAX
+from benchmarks.peers import solvers
+from benchmarks.peers.contest import Entry, Time
+from benchmarks.peers.solvers import OPTAX
+from benchmarks.problems import neural, workloads
 from benchmarks.timing import once, race, summary, table
 
 PEERS = {
@@ -66,7 +67,3 @@ def main(argv=None):
     header = ["times lower: geometric mean", "median", "times faster: geometric mean", "median"]
     rows = [[s, *summary(lower[s]), *summary(faster[s]), len(faster[s])] for s in list(makers)[1:]]
     table([f"against {OPTAX}", *header, "networks where it reaches that loss"], rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,9 +1,9 @@
 """The parts of docs/papers.md that `jaxcg compare` does not print, as Markdown tables.
 
-python -m benchmarks.papers chen
-python -m benchmarks.papers literal
-python -m benchmarks.papers liu results/liu/results.csv
-python -m benchmarks.papers pairs results/sellami/results.csv
+python -m benchmarks papers chen
+python -m benchmarks papers literal
+python -m benchmarks papers liu results/liu/results.csv
+python -m benchmarks papers pairs results/sellami/results.csv
 
 ✗ is a failure, followed by its status.
 """
@@ -168,7 +168,7 @@ def geometric(ratios: np.ndarray) -> float:
     return float(np.exp(np.log(ratios).mean()))
 
 
-def main() -> None:
+def main(argv=None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True)
     for function in (chen, literal, liu, pairs):
@@ -176,10 +176,6 @@ def main() -> None:
         command.set_defaults(function=function)
         if function in (liu, pairs):
             command.add_argument("path", help="a results.csv of `jaxcg compare`")
-    options = vars(parser.parse_args())
+    options = vars(parser.parse_args(argv))
     jax.config.update("jax_enable_x64", True)
     options.pop("function")(**options)
-
-
-if __name__ == "__main__":
-    main()

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import optax
 
 import jaxcg
-from benchmarks import solvers, workloads
+from benchmarks.peers import solvers
+from benchmarks.problems import workloads
+from benchmarks.problems.workloads import GTOL
 from benchmarks.timing import race, table
-from benchmarks.workloads import GTOL
 
 
 def optax_loop(fun, optimiser):
@@ -57,7 +58,3 @@ def eager_overhead(gtol):
 def main(argv=None):
     rows = [*map(optax_ratio, ("auto", "cg")), *map(eager_overhead, (GTOL, None))]
     table(["", "measured"], rows)
-
-
-if __name__ == "__main__":
-    main()

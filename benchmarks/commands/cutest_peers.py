@@ -15,7 +15,7 @@ from jax import lax
 from jaxcg.lab import _rivals, suites
 
 SUITE = suites.get("cutest")
-FILE = Path(__file__).with_suffix(".csv")
+FILE = Path(__file__).parents[1] / "peers" / "cutest_peers.csv"
 
 
 def rival(name, memory, fun, x0, gtol):
@@ -73,7 +73,3 @@ def main(argv=None):
         jax.clear_caches()
     with options.output.open("w", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 import jaxcg
+from benchmarks.problems.workloads import GTOL, digits
 from benchmarks.timing import evaluations, table
-from benchmarks.workloads import GTOL, digits
 
 
 def path(pose, keep_x=True, keep_curvature=True):
@@ -49,7 +49,3 @@ def main(argv=None):
             solved = sum(bool(result.success) for result in results)
             rows.append([method, start, solved, sum(map(evaluations, results))])
     table(["method", "each solve starts from", "solved of 50", "evaluations"], rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -148,7 +148,3 @@ def main(argv=None):
     for measure, title, other in map(ROWS.get, options.rows):
         rows = ([name, *measure(name)] for name in options.workloads)
         table([title, "ms", f"{other}, ms", "compared"], rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
-from benchmarks import workloads
+from benchmarks.problems import workloads
+from benchmarks.problems.workloads import Workload
 from benchmarks.timing import table
-from benchmarks.workloads import Workload
 
 
 def _normal(*shape, seed=0):
@@ -121,7 +121,3 @@ def main(argv=None):
         print(f"\nShares: geometric mean {statistics.geometric_mean(shares):.2f}, ", end="")
         print(f"largest {max(shares):.2f}.")
     table(header, (row(name, workloads.WORKLOADS[name], both[0]) for name in options.workloads))
-
-
-if __name__ == "__main__":
-    main()

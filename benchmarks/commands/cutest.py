@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 import jaxcg
-from benchmarks.cutest_peers import FILE, PEERS, SUITE, judged
+from benchmarks.commands.cutest_peers import FILE, PEERS, SUITE, judged
 from benchmarks.timing import table
 from jaxcg.lab import plots, profiles, results
 
@@ -143,7 +143,3 @@ def main(argv=None):
     table(header, [losses(runs, method) for method in rivals])
     if options.profile:
         draw(runs, options.profile)
-
-
-if __name__ == "__main__":
-    main()
