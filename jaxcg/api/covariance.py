@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg.api import manifolds
 from jaxcg.api.minimize import compiled, prepare
 from jaxcg.derivatives import errors
 from jaxcg.fitting import jacobian
 from jaxcg.fitting.squares import Squares
 from jaxcg.linalg import float64, vectors
 from jaxcg.linalg.precision import full_precision
-from jaxcg.tracing import manifolds, squares
+from jaxcg.tracing import squares
 from jaxcg.tracing.call import Call, derived
 from jaxcg.tracing.inputs import Inputs
 from jaxcg.tracing.program import Program
@@ -113,7 +114,7 @@ def _errors(
 ) -> tuple[Array, list[Array]]:
     solve, objective, state = program.start(constants, inputs)
     packing, x = solve.problem.packing, state.point.x
-    if solve.rounds is not None and (m := solve.rounds.limits.lower.size) > MOST_VARIABLES:
+    if solve.outer is not None and (m := solve.outer.limits.lower.size) > MOST_VARIABLES:
         raise ValueError(
             f"covariance holds the constraints' Jacobian, so it takes at most {MOST_VARIABLES:,} "
             f"of them, not {m:,}. Pass only those that x touches."

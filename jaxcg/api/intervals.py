@@ -11,15 +11,15 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxcg.api import covariance
+from jaxcg.api.fixed import masks
 from jaxcg.api.minimize import OPTIONS, compiled, prepare
 from jaxcg.api.options import tolerance
-from jaxcg.drivers.compiled import run_whole
+from jaxcg.drivers.schedule import run_whole
 from jaxcg.fitting import profile
 from jaxcg.linalg import float64, vectors
 from jaxcg.linalg.precision import full_precision
 from jaxcg.solver.result import Status
 from jaxcg.tracing.call import derived
-from jaxcg.tracing.fixed import masks
 from jaxcg.tracing.inputs import Inputs
 from jaxcg.tracing.program import Program
 from jaxcg.tracing.variables import Variables
@@ -132,7 +132,7 @@ def _ends(
 
         def measure() -> tuple[Array, Array, vectors.Vector]:
             point = objective.evaluate(state.point.x)
-            if solve.rounds is not None:  # The Lagrangian's gradient is the one that vanishes.
+            if solve.outer is not None:  # The Lagrangian's gradient is the one that vanishes.
                 pull = objective.linearized(point.x)[1]
                 point = point._replace(g=vectors.add(point.g, *pull(state.point.aux.multipliers)))
             space = solve.problem.space
@@ -144,7 +144,7 @@ def _ends(
         with full_precision():
             rise, noise, g = float64.call(measure)
         success = state.status == Status.CONVERGED.value
-        if solve.rounds is not None:  # A point that may be infeasible says nothing of the profile.
+        if solve.outer is not None:  # A point that may be infeasible says nothing of the profile.
             rise = jnp.where(success, rise, jnp.nan)
         end, g = (flat(packing.arrays(v)) for v in (state.point.x, g))
         return profile.Minimum(end, rise.astype(x.dtype), noise, g, success)

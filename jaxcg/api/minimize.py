@@ -9,17 +9,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg.api import options
+from jaxcg.api import manifolds, options
+from jaxcg.api.fixed import equal_bounds, without_fixed_arrays
 from jaxcg.api.progress import Listener, report
 from jaxcg.drivers import slices
 from jaxcg.linalg.packing import stands_alone
 from jaxcg.methods import Method
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import MOST
-from jaxcg.tracing import cache, choice, collectives, concrete, manifolds, squares
+from jaxcg.tracing import cache, choice, collectives, concrete, squares
 from jaxcg.tracing.call import Call
 from jaxcg.tracing.constraints import checked
-from jaxcg.tracing.fixed import equal_bounds, without_fixed_arrays
 from jaxcg.tracing.functions import Recipe, UserFunctions
 from jaxcg.tracing.inputs import DEFAULT_MAXITER, Inputs, StaticOptions
 from jaxcg.tracing.program import Program
@@ -155,8 +155,9 @@ def minimize(
         if not jit:
             stand_in, reply_to, _ = concrete.hosted(call, compiled)
             program, constants = compiled(stand_in)
-            arguments = reply_to, constants, stand_in.inputs
-            return program.stepper.run_on_host(*arguments, max_time=max_time)[1]
+            return program.stepper.run(
+                constants, stand_in.inputs, max_time=max_time, replies=reply_to
+            )[1]
         program, constants = compiled(call)
         if in_slices:
             return program.stepper.run(constants, call.inputs, max_time=max_time)[1]

@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.api import checkpoint, options
+from jaxcg.api import manifolds, options
 from jaxcg.api.minimize import OPTIONS, as_trees, as_tuple, compiled, prepare
 from jaxcg.drivers import slices
 from jaxcg.drivers.bundle import Bundle
+from jaxcg.formats import checkpoint
 from jaxcg.linalg import vectors
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
 from jaxcg.rules.settings import static
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import MOST, SolverState
-from jaxcg.tracing import cache, collectives, concrete, manifolds
+from jaxcg.tracing import cache, collectives, concrete
 from jaxcg.tracing.call import Call
 from jaxcg.tracing.program import Program, as_count
 from jaxcg.tracing.variables import Variables, has_arrays, with_floats
@@ -182,10 +183,10 @@ class Solver:
         if state is not None:
             call = call._replace(options=call.options._replace(alone=state._layout.alone))
             memory = state._layout.memory
-        types = None
+        types = replies = None
         if not self._jit:
             known = None if state is None or warm else state._layout.types
-            call, reply_to, types = concrete.hosted(call, program_for, known)
+            call, replies, types = concrete.hosted(call, program_for, known)
         program, constants = program_for(call)
         if memory is not None and memory != program.memory:  # what `auto` chose at first stands
             program, constants = program_for(
@@ -212,11 +213,10 @@ class Solver:
                 raise ValueError("This state is a batch. Call the solver under jax.vmap.")
             if warm:
                 buffers = program.stepper.warmed(constants, call.inputs, buffers)
-        if not self._jit:
-            arguments = reply_to, constants, call.inputs, buffers, steps
-            buffers, result = program.stepper.run_on_host(*arguments)
-        elif slices.is_eager():
-            buffers, result = program.stepper.run(constants, call.inputs, buffers, steps)
+        if slices.is_eager():
+            buffers, result = program.stepper.run(
+                constants, call.inputs, buffers, steps, replies=replies
+            )
         else:
             buffers = program.stepper.blank(constants, call.inputs) if buffers is None else buffers
             control = jnp.stack([np.int32(True), jnp.maximum(as_count(steps), 0), np.int32(MOST)])

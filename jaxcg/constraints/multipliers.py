@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.constraints.lagrangian import Limits, Parts
-from jaxcg.constraints.survey import Differences
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import among, first_of, in_range, over_or
 from jaxcg.linalg.vectors import Vector
@@ -58,7 +57,7 @@ class Progress(NamedTuple):
     recent_decrease: Array
 
 
-class RoundState(NamedTuple):
+class OuterState(NamedTuple):
     """What one round hands to the next. `force` is the change in f when x moves by its own size."""
 
     multipliers: Array
@@ -77,13 +76,12 @@ class RoundState(NamedTuple):
     least_force: Array  # what f's curvature gives where its gradient vanishes, if that is known
     progress: Progress
     ending: Array  # the status with which the round has ended
-    survey: Any
     was_feasible: Array  # at any iterate
     unmet: Array  # whether the solve has ended short of ctol
     model: Any = None  # SQP's
 
     @classmethod
-    def blank(cls, x: Vector, zeros: Array) -> "RoundState":
+    def blank(cls, x: Vector, zeros: Array) -> "OuterState":
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), zeros.dtype)
         stage, progress = first_of(otherwise=Stage.OPENING), Progress(count, zero, zero)
         scales = Scales(x, zeros, zeros, zeros, zeros)
@@ -104,16 +102,15 @@ class RoundState(NamedTuple):
             least_force=zero,
             progress=progress,
             ending=count,
-            survey=Differences.blank(zeros),
             was_feasible=jnp.asarray(False),
             unmet=jnp.asarray(False),
         )
 
-    def having_seen(self, parts: Parts, ctol: Array) -> "RoundState":
+    def having_seen(self, parts: Parts, ctol: Array) -> "OuterState":
         feasible = jnp.all((parts.violation <= ctol) & (ctol < jnp.inf))  # c's size may overflow
         return self._replace(was_feasible=self.was_feasible | feasible)
 
-    def opened(self, x: Vector, parts: Parts, force: Array) -> "RoundState":
+    def opened(self, x: Vector, parts: Parts, force: Array) -> "OuterState":
         """A first ρ, from the scales of f and c. Where they are in doubt, it errs low."""
         force = _positive(force, _positive(jnp.abs(parts.f).astype(force.dtype), 1))
         unit = self._unit(parts)
@@ -126,7 +123,7 @@ class RoundState(NamedTuple):
         new = new._replace(first_force=force, unit=unit)
         return new._replace(residual=unit, stage=usual, idle_rounds=jnp.int32(0))
 
-    def balanced(self, parts: Parts) -> "RoundState":
+    def balanced(self, parts: Parts) -> "OuterState":
         """ρ shared out by the constraints' sizes here: those at a rough start were chance."""
         change = jnp.clip(self.unit / self._unit(parts), 1 / _GROWTH, _GROWTH)
         root = self.root_penalty * (change / vectors.spread((change,))[0])
@@ -135,7 +132,7 @@ class RoundState(NamedTuple):
     def _unit(self, parts: Parts) -> Array:
         return in_range(_positive(jnp.maximum(self.scales.slopes, jnp.abs(parts.excess)), 1))
 
-    def updated(self, x: Vector, parts: Parts, tolerance: Array) -> "RoundState":
+    def updated(self, x: Vector, parts: Parts, tolerance: Array) -> "OuterState":
         """The next λ and, if r has not fallen enough, a larger ρ for those still unmet."""
         r, root = parts.residual, self.root_penalty
         unit, unmet = in_range(jnp.maximum(self.scales.size, abs(r))), abs(r) > tolerance
@@ -170,7 +167,7 @@ class RoundState(NamedTuple):
     def is_way_off(self, parts: Parts) -> Array:
         return jnp.any(parts.violation > _WAY_OFF * self.record)
 
-    def stiffened(self, much: Array) -> "RoundState":
+    def stiffened(self, much: Array) -> "OuterState":
         growth = jnp.where(much, _GROWTH, _GROWTH**0.5).astype(self.root_penalty.dtype)
         return self._replace(root_penalty=growth * self.root_penalty)
 
@@ -182,7 +179,7 @@ class RoundState(NamedTuple):
         most = jnp.sqrt(forces) * jnp.sqrt(shown * (_STIFF / limits.eps))
         return over_or(0, most, self.scales.slopes)
 
-    def relaxed(self, limits: Limits, parts: Parts, force: Array) -> "RoundState":
+    def relaxed(self, limits: Limits, parts: Parts, force: Array) -> "OuterState":
         """A lower ρ where its rounding error may have hidden a slope of f along the constraints."""
         multipliers = parts.multipliers
         blur = self.root_penalty * (self.root_penalty * self.scales.noise)
@@ -196,7 +193,7 @@ class RoundState(NamedTuple):
         new = new._replace(relaxations=self.relaxations + 1)
         return new._replace(residual=self.scales.size, idle_rounds=jnp.int32(0))
 
-    def restoring(self, parts: Parts) -> "RoundState":
+    def restoring(self, parts: Parts) -> "OuterState":
         """The violation alone: first with each constraint in its own unit, then as users see it."""
         last, size = self.restores, self.scales.size
         unit = jnp.where(last | (size == 0), jnp.max(parts.violation), size)

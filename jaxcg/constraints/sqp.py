@@ -12,15 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.constraints import slopes as measure
 from jaxcg.constraints.model import Model
-from jaxcg.constraints.multipliers import RoundState, Scales, Stage
-from jaxcg.constraints.rounds import ENDS_OF_A_ROUND, Rounds, begun
+from jaxcg.constraints.multipliers import OuterState, Scales, Stage
+from jaxcg.constraints.outer import ENDS_OF_A_ROUND, OuterIteration, begun
+from jaxcg.constraints.slopes import Slopes
 from jaxcg.constraints.subproblem import EARLY, Subproblem, handed_over, is_on_target
-from jaxcg.constraints.survey import Rows, RowSurvey
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import among, first_of, over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.iteration import Outcome, redirected
+from jaxcg.solver.objective import Objective
 from jaxcg.solver.problem import Problem
 from jaxcg.solver.result import Status
 from jaxcg.solver.solve import Solve
@@ -45,64 +47,73 @@ class SingleSearch(Subproblem):
     """A round that may be a single step of SQP."""
 
     def budget(self, state: SolverState) -> Any:
-        own, whole = state.rounds, self.iteration.budget(state.counts)
+        own, whole = state.outer, self.iteration.budget(state.counts)
         most = jnp.where(jnp.all(own.model.exact), _TRIALS, _DOUBTFUL_TRIALS)
         steps = own.stage == Stage.SQP.value
         return jnp.where(steps, jnp.minimum(whole, most), super().budget(state))
 
-    def _noticed(self, old: SolverState, new: SolverState, outcome: Outcome) -> SolverState:
-        stage, usual = old.rounds.stage, super()._noticed(old, new, outcome)
+    def _notice(self, old: SolverState, new: SolverState, outcome: Outcome) -> SolverState:
+        stage, usual = old.outer.stage, super()._notice(old, new, outcome)
         status = first_of((new.status == Status.RUNNING.value, EARLY), otherwise=new.status)
         return xla.select(stage == Stage.SQP.value, handed_over(new._replace(status=status)), usual)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Sequential(Rounds):
+class Sequential(OuterIteration):
     kind: ClassVar[type[Subproblem]] = SingleSearch
 
     def init(self, solve: Solve, state: SolverState) -> SolverState:
         state, x = super().init(solve, state), vectors.ravel(state.point.x)
         model = Model.blank(x, state.point.aux.c, isinstance(solve.problem.space, Box))
-        own = state.rounds._replace(
-            stage=first_of(otherwise=Stage.SQP), model=model, survey=Rows.blank(model.jacobian)
-        )
-        return state.with_descent(allowance=jnp.zeros((), x.dtype))._replace(rounds=own)
+        own = state.outer._replace(stage=first_of(otherwise=Stage.SQP), model=model)
+        return state.with_descent(allowance=jnp.zeros((), x.dtype))._replace(outer=own)
 
     def warmed(self, state: SolverState, old: SolverState) -> SolverState:
         """Where SQP has served the `old` solve, its curvature is kept too."""
-        state, model = super().warmed(state, old), old.rounds.model
-        kept = state.rounds.model._replace(inverse=model.inverse, updates=model.updates)
-        kept = xla.select(model.updates > 0, kept, state.rounds.model)
-        return state._replace(rounds=state.rounds._replace(model=kept))
+        state, model = super().warmed(state, old), old.outer.model
+        kept = state.outer.model._replace(inverse=model.inverse, updates=model.updates)
+        kept = xla.select(model.updates > 0, kept, state.outer.model)
+        return state._replace(outer=state.outer._replace(model=kept))
 
-    def survey(self, solve: Solve, state: SolverState) -> Any:
-        """The rows of the Jacobian that are to be measured."""
-        own, parts, whole = state.rounds, state.point.aux, super().survey(solve, state)
+    def update(
+        self, solve: Solve, objective: Objective, state: SolverState, wanted: Array
+    ) -> SolverState:
+        own, x = state.outer, state.point.x
+        lengths, is_sqp = measure.lengths(x), own.stage == Stage.SQP.value
+        wanted &= self._scales_are_stale(state, lengths)
+        is_measured = wanted & (~is_sqp | self._stale_rows(state))
+        left = solve.problem.criteria.evaluations_left(state.counts)
+        rows, count = measure.jacobian_rows(objective, x, own.model.jacobian, is_measured, left)
+        state = state._replace(counts=state.counts._replace(nhev=state.counts.nhev + count))
+
+        def next_subproblem() -> SolverState:
+            measured = Slopes(measure.of_rows(rows, lengths), lengths, wanted)
+            return self._next_subproblem(solve, state, measured)
+
+        next_step = lambda: self._next_step(solve, state, lengths, rows, is_measured)
+        return xla.either(is_sqp, next_step, next_subproblem)
+
+    def _stale_rows(self, state: SolverState) -> Array:
+        """The rows of the model's Jacobian that a secant update would not serve."""
+        own, parts = state.outer, state.point.aux
         model, x = own.model, vectors.ravel(state.point.x)
         s, d = x - model.x, model.step.d
         cut = ~(jnp.sum(s * model.step.push) > jnp.sum(d * model.step.push) / 2)
         doubtful = cut & ~model.exact & (self.limits.binds(parts.multipliers) | jnp.all(s == 0))
-        stale = (own.rounds == 0) | model.stale(x, parts.c, parts.excess) | doubtful
-        wanted = whole.wanted & ((own.stage != Stage.SQP.value) | stale)
-        left = solve.problem.criteria.evaluations_left(state.counts)
-        return RowSurvey(state.point.x, whole.lengths, wanted, left)
+        return (own.rounds == 0) | model.stale(x, parts.c, parts.excess) | doubtful
 
-    def update(self, solve: Solve, state: SolverState, survey: Any) -> SolverState:
-        counts = state.counts._replace(nhev=state.counts.nhev + state.rounds.survey.taken)
-        state, steps = state._replace(counts=counts), state.rounds.stage == Stage.SQP.value
-        usual = lambda: Rounds.update(self, solve, state, survey)
-        return xla.either(steps, lambda: self._stepped(solve, state, survey), usual)
-
-    def _stepped(self, solve: Solve, state: SolverState, survey: RowSurvey) -> SolverState:
+    def _next_step(
+        self, solve: Solve, state: SolverState, sizes: Vector, rows: Array, is_measured: Array
+    ) -> SolverState:
         """The state that ends the solve, searches along the next step, or leaves SQP."""
-        problem, old, point, parts = solve.problem, state.rounds, state.point, state.point.aux
-        x, g, merit_g, lengths = map(vectors.ravel, (point.x, parts.g, point.g, survey.lengths))
+        problem, old, point, parts = solve.problem, state.outer, state.point, state.point.aux
+        x, g, merit_g, lengths = map(vectors.ravel, (point.x, parts.g, point.g, sizes))
         pull = parts.multipliers, merit_g - g
-        model = old.model.moved(x, g, parts.c, pull, old.survey.rows, survey.wanted)
-        slopes = survey.slopes(old.survey._replace(rows=model.jacobian))
+        model = old.model.moved(x, g, parts.c, pull, rows, is_measured)
+        slopes = measure.of_rows(model.jacobian, sizes)
         scales = old.scales.measured(point.x, slopes, parts, self.limits.eps)
-        force = vectors.norm(vectors.multiply(survey.lengths, parts.g))
+        force = vectors.norm(vectors.multiply(sizes, parts.g))
         model = _with_a_scale(model, lengths, parts, slopes).proposing(
             *self._limits(problem, point.x)
         )
@@ -112,7 +123,6 @@ class Sequential(Rounds):
             root_penalty=over_or(0, 1.0, model.step.norms),
             scales=scales,
             rounds=old.rounds + 1,
-            survey=old.survey.cleared(),
             model=model,
             first_force=jnp.where(old.rounds == 0, force, old.first_force),
         )
@@ -140,11 +150,11 @@ class Sequential(Rounds):
         near = ~lost & jnp.all(parts.violation <= jnp.maximum(_NEAR * slopes, goal.ctol))
         leaves, near, idle = xla.once((leaves, near, idle))
 
-        searching = redirected(state._replace(point=origin, rounds=own), d, slope, 4 * noise)
+        searching = redirected(state._replace(point=origin, outer=own), d, slope, 4 * noise)
         ceiling = problem.ceiling(origin.f) + 4 * noise
         searching = searching.with_descent(noise=Noise(noise, ceiling))
         # No search guards this last step, so it tries no new wall.
-        last = problem.packing.round(problem.space.short_of_walls(point, True).retract(point, d))
+        last = problem.packing.round(problem.space.short_of_bounds(point, True).retract(point, d))
         start = xla.select(near, xla.select(idle & (old.rounds > 0), last, point.x), old.anchor)
         following = xla.select(near, self._settled(own, state, lengths, force), _afresh(own))
         new = xla.select(leaves, begun(solve, state, following, start, True), searching)
@@ -158,7 +168,7 @@ class Sequential(Rounds):
             (converged, Status.CONVERGED),
             otherwise=problem.limit(state.counts),
         )
-        final = state._replace(rounds=own._replace(root_penalty=following.root_penalty))
+        final = state._replace(outer=own._replace(root_penalty=following.root_penalty))
         state = xla.select(status == Status.RUNNING.value, new, final)
         return state._replace(status=status, turn=first_of(otherwise=Turn.DESCENT))
 
@@ -172,8 +182,8 @@ class Sequential(Rounds):
         return jnp.concatenate([sides[0], flat[0]]), jnp.concatenate([sides[1], flat[1]])
 
     def _settled(
-        self, own: RoundState, state: SolverState, lengths: Array, force: Array
-    ) -> RoundState:
+        self, own: OuterState, state: SolverState, lengths: Array, force: Array
+    ) -> OuterState:
         """A round that keeps the multipliers, with a ρ that makes the test's Hessian definite."""
         parts, reach = state.point.aux, jnp.diagonal(own.model.inverse) / lengths / lengths
         opened = own.opened(state.point.x, parts, force)
@@ -200,7 +210,7 @@ def _with_a_scale(model: Model, lengths: Array, parts: Any, slopes: Array) -> Mo
     return model._replace(inverse=inverse, updates=jnp.maximum(model.updates, 0))
 
 
-def _afresh(own: RoundState) -> RoundState:
+def _afresh(own: OuterState) -> OuterState:
     """The opening round from x0, which trusts nothing that SQP has found."""
     zeros = jnp.zeros_like(own.multipliers)
     return own._replace(

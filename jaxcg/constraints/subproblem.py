@@ -11,7 +11,9 @@ from jaxcg.constraints.lagrangian import Parts, Penalty
 from jaxcg.constraints.multipliers import Progress, Stage
 from jaxcg.linalg import vectors
 from jaxcg.linalg.scalars import among, first_of
+from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.iteration import Outcome
+from jaxcg.solver.objective import Objective
 from jaxcg.solver.problem import Problem
 from jaxcg.solver.result import Status
 from jaxcg.solver.solve import Solve
@@ -59,20 +61,20 @@ class Subproblem(Solve):
     def penalty(self) -> Penalty:
         return self.added
 
-    def valued(self, point: Point) -> Point:
-        point = super().valued(point)
+    def evaluate(self, objective: Objective, x: Vector) -> Point:
+        point = super().evaluate(objective, x)
         return point._replace(
             aux=point.aux._replace(f=self.whole.space.value(point.x, point.aux.f))
         )
 
-    def resumed(self, state: SolverState, finished: Any) -> SolverState:
-        return handed_over(super().resumed(state, finished))
+    def after_finish(self, state: SolverState, end: Any) -> SolverState:
+        return handed_over(super().after_finish(state, end))
 
-    def _shown(self, point: Point) -> Array:
+    def _users_value(self, point: Point) -> Array:
         return point.aux.f
 
-    def _noticed(self, old: SolverState, new: SolverState, outcome: Outcome) -> SolverState:
-        own, parts = old.rounds, new.point.aux
+    def _notice(self, old: SolverState, new: SolverState, outcome: Outcome) -> SolverState:
+        own, parts = old.outer, new.point.aux
         met = self.goal.is_met(parts)
         # Until then the residual needs more digits of x than f can show.
         new = self.finish.notice(new, outcome, may_settle=met)
@@ -91,12 +93,12 @@ class Subproblem(Solve):
         status = first_of(
             (early & (new.status == Status.RUNNING.value), EARLY), otherwise=new.status
         )
-        new = _excused(old, new)._replace(status=status, rounds=own._replace(progress=progress))
+        new = _excused(old, new)._replace(status=status, outer=own._replace(progress=progress))
         return handed_over(new)
 
     def _tapered(self, old: SolverState, new: SolverState) -> tuple[Progress, Array]:
         """The round's progress with this step, and whether little is left to gain."""
-        outer, nit = old.rounds, new.counts.nit
+        outer, nit = old.outer, new.counts.nit
         first_nit, total, recent = outer.progress
         decrease = jnp.abs(old.descent.search.step * old.descent.direction.slope) / 2
         fading = 1 - _WINDOW / jnp.maximum(nit, _WINDOW).astype(decrease.dtype)
@@ -114,10 +116,10 @@ class Subproblem(Solve):
 
 def _excused(old: SolverState, new: SolverState) -> SolverState:
     """Tell the search of the rounding error in λr, which the size of f does not show."""
-    noise = jnp.sum(jnp.abs(new.point.aux.multipliers) * old.rounds.scales.noise)
+    noise = jnp.sum(jnp.abs(new.point.aux.multipliers) * old.outer.scales.noise)
     (seen, ceiling), starts = new.descent.noise, among(old.descent.move, STARTS)
     ceiling += jnp.where(starts, noise, 0).astype(ceiling.dtype)
-    kept = (old.descent.move == Move.WARM_START.value) & (old.rounds.rounds > 1)
+    kept = (old.descent.move == Move.WARM_START.value) & (old.outer.rounds > 1)
     ceiling = jnp.where(kept, jnp.maximum(ceiling, old.descent.noise.ceiling), ceiling)
     return new.with_descent(noise=Noise(jnp.where(starts, noise, seen), ceiling))
 
@@ -128,7 +130,7 @@ def handed_over(state: SolverState) -> SolverState:
     return state._replace(
         status=first_of(otherwise=Status.RUNNING),
         turn=first_of((ended, Turn.CONSTRAINTS), otherwise=state.turn),
-        rounds=state.rounds._replace(ending=state.status),
+        outer=state.outer._replace(ending=state.status),
     )
 
 

@@ -19,7 +19,7 @@ def matrix_of(product: Operator, like: Vector, at_once: int) -> Array:
         return vectors.ravel(product(vectors.unravel(unit, like)))
 
     indices = jnp.arange(n, dtype=jnp.int32)
-    if at_once >= n:
+    if at_once >= max(n, 2):
         return jax.vmap(row)(indices)
     if at_once > 1:
         chunks = jnp.resize(indices, (-(-n // at_once), at_once))

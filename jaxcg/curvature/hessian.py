@@ -37,11 +37,19 @@ def linearize(
         return Point(x, f, g), product
 
     point = evaluate(x)._replace(aux=None)
+    return point, by_differences(problem.space, evaluate, point, sizes, problem.rounding_error)
+
+
+def by_differences(
+    space: Space, evaluate: Evaluate, point: Point, sizes: Vector, rounding_error: float
+) -> Operator:
+    """The product with the Hessian as a difference of gradients, none of them out of bounds."""
+    x = point.x
 
     def difference(velocity: Vector) -> Vector:
-        h = difference_step(velocity, sizes, problem.rounding_error)
+        h = difference_step(velocity, sizes, rounding_error)
         step = vectors.scaled(h, velocity)
-        if (box := problem.space.box) is None:
+        if (box := space.box) is None:
             ahead, behind = evaluate(vectors.add(x, step)), point
         else:  # a variable that would leave the bounds steps backwards instead
             end = vectors.add(x, step)
@@ -53,7 +61,7 @@ def linearize(
             ahead, behind = map(evaluate, ends)
         return vectors.scaled(over_or(0, 1.0, h), vectors.subtract(ahead.g, behind.g))
 
-    return point, difference
+    return difference
 
 
 def evaluations_per_product(problem: Problem) -> int:

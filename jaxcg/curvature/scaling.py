@@ -15,7 +15,8 @@ def estimate(hessian: Operator, gradient: Vector, sizes: Vector) -> Vector:
     """The s for which the rows of H / ssᵀ have a length of about 1, after Ruiz (2001).
 
     A product with a random vector estimates the lengths of all rows at once. The first guess is
-    proportional to the gradient, or where that is 0 to 1 / `sizes`. A variable whose row is zero gets 0.
+    proportional to the gradient, or where that is 0 to 1 / `sizes`. A variable whose row is zero
+    gets 0.
     """
 
     def refine(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:

@@ -23,6 +23,7 @@ class Model(NamedTuple):
     scale: Vector
     eigenvalues: Any = None  # of the scaled Hessian, in ascending order
     eigenvectors: Any = None
+    is_steady: Any = None  # the eigenvalues that were about the same at the last point
 
 
 class System(NamedTuple):
@@ -48,7 +49,7 @@ class Dense:
     def blank(self, x: Vector) -> Model:
         zeros = vectors.filled(x, 0)
         flat = vectors.ravel(zeros)
-        return Model(zeros, flat, jnp.outer(flat, flat))
+        return Model(zeros, flat, jnp.outer(flat, flat), flat != 0)
 
     def products_to_measure(self, is_first: Any) -> Any:
         return self.problem.packing.size
@@ -62,15 +63,18 @@ class Dense:
         # abs(z)**2 at 0, for example.
         scale = vectors.each(lambda new, old: jnp.where(new > 0, new, old), scale, old.scale)
         scale = xla.once(_with_slopes(scale, g, sizes, damping > 0))
-        return Model(scale, *jnp.linalg.eigh(dense.scaled(matrix, vectors.ravel(scale))))
+        values, axes = jnp.linalg.eigh(dense.scaled(matrix, vectors.ravel(scale)))
+        return Model(scale, values, axes, abs(values - old.eigenvalues) < values / 10)
 
     def solve(self, model: Model, system: System) -> Solution:
         values, axes = model.eigenvalues, model.eigenvectors
         slopes = dense.times(axes.T, vectors.ravel(unscaled(system.b, model.scale)))
         least = least_curvature(self.problem) * jnp.maximum(values[-1], 1)
         weights = slopes / (jnp.maximum(abs(values), least) + system.damping)
-        # Rounding error in the gradient must not send x far along a symmetry.
-        noise = jnp.where(abs(values) < least, system.null_noise, system.noise)
+        # Rounding error in the gradient must not send x far along a symmetry. The curvature of a
+        # symmetry changes with every step, but that of a narrow valley is steady.
+        noise = jnp.where(model.is_steady, 0, system.noise)
+        noise = jnp.where(abs(values) < least, system.null_noise, noise)
         weights = jnp.where((abs(slopes) < noise) & (abs(weights) > system.harmless), 0, weights)
         u = _in_user_units(model, dense.times(axes, weights))
         softest = _in_user_units(model, axes[:, 0])
@@ -80,7 +84,9 @@ class Dense:
         """The part of v along which the Hessian is nearly singular."""
         weights = dense.times(model.eigenvectors.T, vectors.ravel(vectors.multiply(v, model.scale)))
         is_null = abs(model.eigenvalues) < least_curvature(self.problem) ** 0.5
-        return _in_user_units(model, dense.times(model.eigenvectors, jnp.where(is_null, weights, 0)))
+        return _in_user_units(
+            model, dense.times(model.eigenvectors, jnp.where(is_null, weights, 0))
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -38,7 +38,9 @@ class Rows(NamedTuple):
         for _ in range(3):
             columns *= over_or(1, 1.0, _norms((rows[:, None] * jacobian * columns[None]).T))
             rows *= over_or(1, 1.0, _norms(rows[:, None] * jacobian * columns[None]))
-        left, values, _ = jnp.linalg.svd(rows[:, None] * jacobian * columns[None], full_matrices=False)
+        left, values, _ = jnp.linalg.svd(
+            rows[:, None] * jacobian * columns[None], full_matrices=False
+        )
         kept = values > eps**0.75 * values[0]
         combinations = jnp.where(kept[:, None], left.T, 0)
         redundant = jnp.any(jacobian != 0, 1) & (jnp.sum(combinations**2, 0) < 1 - eps**0.5)
@@ -54,7 +56,7 @@ class Rows(NamedTuple):
 
 class Factors(NamedTuple):
     scale: Array
-    matrix: Array | None  # the scaled Hessian, if there are constraints
+    matrix: Any  # the scaled Hessian, if there are constraints
     rows: Rows | None
     curvatures: Array  # the eigenvalues of the reduced Hessian
     directions: Array  # its eigenvectors, as columns

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.constraints.survey import lengths
+from jaxcg.constraints.slopes import lengths
 from jaxcg.curvature.dense import matrix_of
 from jaxcg.derivatives import dense
 from jaxcg.derivatives.kkt import Conditions
-from jaxcg.drivers.objective import Objective
 from jaxcg.linalg import float64, vectors
+from jaxcg.solver.objective import Objective
 from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import SolverState
 from jaxcg.spaces.space import Point
@@ -79,11 +79,11 @@ def _conditions(
 ) -> tuple[Conditions, Array, Array]:
     """The conditions with the constraints that x touches, their λ, and whether x is feasible."""
     problem, space, x = solve.problem, solve.problem.space, state.point.x
-    if solve.rounds is None:
+    if solve.outer is None:
         none = jnp.zeros(0, x[0].dtype)
         return Conditions(problem, objective, none > 0, none, weak=True), none, jnp.asarray(True)
 
-    limits, c, point = solve.rounds.limits, objective.constraints(x), objective.evaluate(x)
+    limits, c, point = solve.outer.limits, objective.constraints(x), objective.evaluate(x)
     # The multipliers are not known yet, so each variable on a bound counts as held by it.
     up, down = (space.tangent(Point(x, point.f, vectors.filled(x, sign))) for sign in (1, -1))
     free = lambda v: up(down(v))
@@ -92,10 +92,10 @@ def _conditions(
 
     excess = jnp.maximum(c - limits.upper, limits.lower - c)
     slopes = jnp.linalg.norm(jacobian * sizes[None], axis=1)
-    scales = state.rounds.scales.measured(
+    scales = state.outer.scales.measured(
         x, slopes, state.point.aux._replace(c=c, excess=excess), limits.eps
     )
-    goal = solve.rounds.goal(state.rounds._replace(scales=scales))
+    goal = solve.outer.goal(state.outer._replace(scales=scales))
     active = (excess >= -_TOUCH * goal.residual) | (limits.lower == limits.upper)
     is_feasible = jnp.all(excess <= _TOUCH * jnp.maximum(goal.ctol, goal.residual))
 

@@ -15,11 +15,11 @@ from jax import Array, lax
 from jaxcg.derivatives import dense, matrix_free
 from jaxcg.derivatives.kkt import Conditions
 from jaxcg.derivatives.tangents import Moving, only_if, zero
-from jaxcg.drivers import compiled
-from jaxcg.drivers.objective import Objective
+from jaxcg.drivers import schedule
 from jaxcg.linalg import float64, vectors
 from jaxcg.linalg.precision import full_precision
 from jaxcg.linalg.vectors import Vector
+from jaxcg.solver.objective import Objective
 from jaxcg.solver.result import Status
 from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import SolverState
@@ -31,7 +31,7 @@ _MOST_DENSE_ROWS = 4096  # constraints
 
 @jax.custom_jvp
 def run(solve: Solve, objective: Objective, state: SolverState) -> SolverState:
-    return compiled.run_whole(solve, objective, state)
+    return schedule.run_whole(solve, objective, state)
 
 
 @functools.partial(run.defjvp, symbolic_zeros=True)
@@ -40,9 +40,9 @@ def _run_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     with full_precision():
         x, multipliers, f, g, aux = float64.call(lambda: _tangents(moving, state))
     zeros = jax.tree.map(zero, state)
-    unused = zeros.point.aux if state.rounds is None else zeros.point.aux.aux
+    unused = zeros.point.aux if state.outer is None else zeros.point.aux.aux
     aux = jax.tree.map(lambda z, dot: z if dot is None else dot, unused, aux)
-    if state.rounds is None:
+    if state.outer is None:
         return state, zeros._replace(point=Point(x, f, g, aux))
     parts = zeros.point.aux._replace(f=f, g=g, aux=aux, multipliers=multipliers)
     return state, zeros._replace(point=zeros.point._replace(x=x, aux=parts))
@@ -111,9 +111,9 @@ def _active_set(solve: Solve, state: SolverState) -> tuple[Array, Array]:
 
     x then has only one-sided derivatives.
     """
-    if solve.rounds is None:
+    if solve.outer is None:
         return jnp.zeros(0, bool), jnp.asarray(False)
-    limits, parts, rounds = solve.rounds.limits, state.point.aux, state.rounds
+    limits, parts, rounds = solve.outer.limits, state.point.aux, state.outer
     touches = (abs(parts.excess) <= rounds.scales.noise) & (limits.lower < limits.upper)
     weak = touches & (abs(parts.multipliers) <= rounds.root_penalty**2 * rounds.scales.noise)
     return limits.binds(parts.multipliers) | weak, jnp.any(weak)
@@ -123,9 +123,9 @@ def _conditions(
     solve: Solve, objective: Objective, state: SolverState, active: Array
 ) -> Conditions:
     problem = dataclasses.replace(solve.problem, has_products=True)
-    if solve.rounds is None:
+    if solve.outer is None:
         return Conditions(problem, objective, active, jnp.zeros(0, problem.packing.dtype))
-    limits, parts = solve.rounds.limits, state.point.aux
+    limits, parts = solve.outer.limits, state.point.aux
     is_upper = abs(parts.c - limits.upper) < abs(parts.c - limits.lower)
     is_upper = jnp.where(limits.lower == limits.upper, parts.multipliers > 0, is_upper)
     return Conditions(problem, objective, active, jnp.where(is_upper, limits.upper, limits.lower))
@@ -139,7 +139,7 @@ def _refined(
     The first two keep the derivatives of the state's own, which second derivatives need.
     """
     x, empty = state.point.x, jnp.zeros(0, solve.problem.packing.dtype)
-    multipliers = empty if solve.rounds is None else state.point.aux.multipliers
+    multipliers = empty if solve.outer is None else state.point.aux.multipliers
     solve, objective, state = lax.stop_gradient((solve, objective, state))
     conditions = _conditions(solve, objective, state, active)
     start = lax.stop_gradient((x, multipliers))
@@ -149,7 +149,7 @@ def _refined(
     else:
         preconditioner = solve.current(state).problem.preconditioner
         problem = dataclasses.replace(conditions.problem, preconditioner=preconditioner)
-        root = empty if solve.rounds is None else state.rounds.root_penalty
+        root = empty if solve.outer is None else state.outer.root_penalty
         conditions = dataclasses.replace(conditions, problem=problem)
         point, refined, solver = matrix_free.at_minimum(conditions, *start, root)
     x = vectors.add(x, vectors.subtract(point.x, start[0]))

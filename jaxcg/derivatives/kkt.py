@@ -14,10 +14,10 @@ from jax import Array
 
 from jaxcg.curvature import hessian
 from jaxcg.curvature.scaling import typical_sizes
-from jaxcg.drivers.objective import Objective
 from jaxcg.linalg import vectors
 from jaxcg.linalg.cg import Operator, length
 from jaxcg.linalg.vectors import Vector
+from jaxcg.solver.objective import Objective
 from jaxcg.solver.problem import Problem
 from jaxcg.spaces.space import Point, Projection
 
@@ -96,5 +96,5 @@ class Conditions:
         """x and λ after the Newton step −(u, v), or as they are if x is not near a minimum."""
         [size] = vectors.largest(vectors.divide(u, self.sizes(point.x, scale)))
         step = vectors.each(lambda u: jnp.where(size <= _NEAR, -u, 0), u)
-        space = self.problem.space.short_of_walls(point, True)
+        space = self.problem.space.short_of_bounds(point, True)
         return space.retract(point, step), multipliers - jnp.where(size <= _NEAR, v, 0)

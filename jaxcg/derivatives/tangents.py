@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcg.drivers.objective import Objective
 from jaxcg.linalg.vectors import Vector
+from jaxcg.solver.objective import Objective
 from jaxcg.solver.solve import Solve
 from jaxcg.spaces.space import Point
 

@@ -2,15 +2,17 @@
 
 import functools
 import itertools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxcg.linalg import reductions, xla
+from jaxcg.linalg import reductions, varying, xla
 
+T = TypeVar("T")
 _SMALL = 2**12  # entries; a larger array's copy would cost more than its own buffer
 
 
@@ -57,6 +59,36 @@ class Bundle:
             for i, like, piece in zip(group, likes, pieces, strict=True):
                 leaves[i] = piece.reshape(like.shape).astype(like.dtype) if group[1:] else piece
         return self.tree.unflatten(leaves[i] for i in range(len(leaves)))
+
+
+def while_loop(continues: Callable[[T], Array], body: Callable[[T], T], start: T, lane: Any) -> T:
+    """Loop while any lane `continues`. `lane(carry)` is any value that differs between lanes.
+
+    On a GPU each scalar of a carry costs two kernels, so there the scalars are bundled. The
+    platform is not known when tracing, so the carry holds both forms, and XLA drops the unused one.
+    """
+    if xla.is_for_one_cpu() or varying.axes(start) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return varying.while_loop(lambda carry: xla.any_lane(continues(carry)), body, start)
+    leaves, tree = jax.tree.flatten(start)
+    scalars = lambda leaves: {i: v for i, v in enumerate(leaves) if not jnp.shape(v)}
+    layout = Bundle(jax.eval_shape(scalars, leaves))
+
+    def pack(carry: T) -> Any:
+        leaves = jax.tree.leaves(carry)
+        return leaves, layout.pack(scalars(leaves)), xla.any_lane(continues(carry))
+
+    def unpack(packed: Any) -> T:
+        leaves, buffers, _ = packed
+        is_bundled = xla.on_accelerator() & _is_one_lane(lane(jax.tree.unflatten(tree, leaves)))
+        chosen = xla.select(is_bundled, layout.unpack(buffers), scalars(leaves))
+        return jax.tree.unflatten(tree, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return unpack(lax.while_loop(lambda p: p[2], lambda p: pack(body(unpack(p))), pack(start)))
+
+
+# Under `vmap`, each scalar is an array already.
+_is_one_lane = jax.custom_batching.custom_vmap(lambda lane: jnp.asarray(True))
+_is_one_lane.def_vmap(lambda size, batched, lane: (jnp.asarray(False), False))
 
 
 def _piece(buffer: Any, start: int, end: int) -> Any:

@@ -1,32 +1,80 @@
-"""The driver on the host: a Python loop that calls the objective with concrete arrays.
+"""Solve with an objective that Python calls on concrete arrays, for `jit=False` and for SciPy.
 
-Only the solver's own steps are compiled, each once for a size and a method, and when first needed.
+The schedule and the finish are traced with a `StandIn` for the objective, and `staged.py` runs
+them. So the solver's own steps are compiled once for a size and a method, whatever f is.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg.drivers import staged
-from jaxcg.drivers.compiled import Pause, is_due
-from jaxcg.linalg.scalars import first_of
-from jaxcg.solver.solve import Solve, Task
-from jaxcg.solver.state import Request, SolverState
+from jaxcg.drivers import schedule, staged
+from jaxcg.linalg.vectors import Vector
+from jaxcg.solver.objective import Objective
+from jaxcg.solver.result import Status
+from jaxcg.solver.solve import Solve
+from jaxcg.solver.state import SolverState
+from jaxcg.spaces.space import Point
 
-_NONE = -1
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """A call of one of `Objective`'s methods."""
+
+    method: str = dataclasses.field(metadata={"static": True})
+    arguments: tuple[Any, ...]
+    penalty: Any
+
+
+def reply(objective: Objective, request: Request) -> Any:
+    if request.penalty is not None:
+        objective = objective.with_penalty(request.penalty)
+    return getattr(objective, request.method)(*request.arguments)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class StandIn:
+    """An `Objective` whose methods make requests. Its evaluations have the types of `like`."""
+
+    like: Point
+    penalty: Any = None
+
+    def with_penalty(self, penalty: Any) -> "StandIn":
+        return StandIn(self.like, penalty)
+
+    def value(self, x: Vector) -> Array:
+        return self._ask("value", (x,), self.like.f)
+
+    def evaluate(self, x: Vector) -> Point:
+        return self._ask("evaluate", (x,), self.like)
+
+    def hessian_product(self, x: Vector, v: Vector) -> Vector:
+        return self._ask("hessian_product", (x, v), x)
+
+    def constraints(self, x: Vector) -> Array:
+        return self._ask("constraints", (x,), self.like.aux.c)
+
+    def constraint_gradient(self, x: Vector, weights: Array) -> Vector:
+        return self._ask("constraint_gradient", (x, weights), x)
+
+    def _ask(self, method: str, arguments: tuple[Any, ...], like: Any) -> Any:
+        return staged.ask(Request(method, arguments, self.penalty), like)
 
 
 class Replies(NamedTuple):
-    """The objective's `reply` in the user's dtype, and in float64 if that is another one."""
+    """The functions that answer a `Request`: in the user's dtype, and in float64 if possible."""
 
     usual: staged.Reply
     wide: staged.Reply | None = None
-    is_opaque: bool = False  # whether `wide` is the user's own code, which may not take float64
+    is_opaque: bool = False  # whether `wide` runs the user's own code, which may not take float64
 
 
 class _NoFloat64Error(Exception):
@@ -34,75 +82,67 @@ class _NoFloat64Error(Exception):
 
 
 def run(
-    solve: Solve,
-    replies: Replies,
-    state: SolverState,
-    pause: Pause | None = None,
-    check_time: Callable[[], None] = lambda: None,
-) -> Iterator[tuple[SolverState, SolverState, bool]]:
-    """The states before and after each task, and whether it made an iteration.
-
-    The finish calls `check_time` before each evaluation, and is abandoned if that raises.
-    """
-    state, following = _enter(solve, state, pause)
-    task, nit = np.asarray(following).tolist()
-    while task != _NONE:
-        before, last = state, nit
-        request, penalty = _ask(Task(task), solve, state)
-        if task == Task.FINISH:
-            reply = newton(solve, replies, state, check_time)
-        else:
-            reply = None if request is None else replies.usual(request, penalty)
-        state, following = _tell(Task(task), solve, state, request, reply, pause)
-        task, nit = np.asarray(following).tolist()
-        yield before, state, nit > last
+    solve: Solve, replies: Replies, state: SolverState, observe: Callable[..., None]
+) -> SolverState:
+    """Run a solve to its end, and call `observe(last_point, state)` after each iteration."""
+    answer = lambda asked: replies.usual(asked) if isinstance(asked, Request) else observe(*asked)
+    while (state := _until_finish(answer, solve, state)).status == Status.RUNNING:
+        state = _after_finish(solve, state, newton(solve, replies, state))
+    return state
 
 
 def newton(
-    solve: Solve, replies: Replies, state: SolverState, check_time: Callable[[], None]
+    solve: Solve,
+    replies: Replies,
+    state: SolverState,
+    check_time: Callable[[], None] = lambda: None,
 ) -> Any:
-    """A run of Newton's method: in float64, or else with the rounding error of the user's dtype."""
+    """A run of Newton's method: in float64, or else with the rounding error of the user's dtype.
+
+    It calls `check_time` before each evaluation, and is abandoned if that raises.
+    """
     dtype, x64 = solve.problem.packing.dtype, jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def run(reply: staged.Reply) -> Any:
-        def timed(request: Request, penalty: Any) -> Any:
+    def run_with(answer: staged.Reply) -> Any:
+        def timed(request: Request) -> Any:
             check_time()
-            return reply(request, penalty)
+            output = answer(request)
+            return output._replace(aux=None) if isinstance(output, Point) else output
 
-        return staged.call(_newton, timed, solve, state)
+        return _newton(timed, solve, state)
 
     if replies.wide is not None:
         try:
             wide = _checked(replies.wide, solve, state) if replies.is_opaque else replies.wide
-            return run(wide)
+            return run_with(wide)
         except _NoFloat64Error:
             error = max(solve.problem.epsilon(state.point.f), float(np.finfo(np.float32).eps))
             problem = dataclasses.replace(solve.problem, rounding_error=error)
             solve = dataclasses.replace(solve, problem=problem)
 
-    def usual(*arguments: Any) -> Any:
+    def in_users_dtype(request: Request) -> Any:
         if dtype != np.float64:
-            arguments = jax.tree.map(lambda v: v.astype(dtype), arguments)
+            request = jax.tree.map(lambda v: v.astype(dtype), request)
         with jax.enable_x64(x64):
-            return replies.usual(*arguments)
+            return replies.usual(request)
 
-    return run(usual)
+    return run_with(in_users_dtype)
 
 
 def _checked(wide: staged.Reply, solve: Solve, state: SolverState) -> staged.Reply:
-    """`wide`, whose first reply is at the state's own x and must show that f works in float64.
+    """`wide`, whose first answer is at the state's own x and must show that f works in float64.
 
     f may refuse float64, round it to float32, or draw other random numbers in 64-bit mode.
     """
     space, unchecked = solve.current(state).problem.space, [True]
     known, first = float(state.point.f), float(state.descent.noise.ceiling)
 
-    def reply(request: Request, penalty: Any) -> Any:
+    def answer(request: Request) -> Any:
         if not unchecked:
-            return wide(request, penalty)
+            return wide(request)
         unchecked.clear()
         try:
-            point = wide(request, penalty)
+            point = wide(request)
         except (TypeError, ValueError, RuntimeError) as error:
             raise _NoFloat64Error from error
         numbers = np.concatenate([np.ravel(v) for v in (point.f, *point.g)])
@@ -113,39 +153,39 @@ def _checked(wide: staged.Reply, solve: Solve, state: SolverState) -> staged.Rep
             raise _NoFloat64Error
         return point
 
-    return reply
+    return answer
 
 
+@staged.Staged
+def _until_finish(solve: Solve, state: SolverState) -> SolverState:
+    observe = lambda before, after: staged.ask((before.point, after), None)
+    objective: Any = StandIn(state.point)
+    return schedule.run(solve, objective, state, with_finish=False, observe=observe)
+
+
+@functools.partial(staged.Staged, in_float64=True)
 def _newton(solve: Solve, state: SolverState) -> Any:
     # The host answers one request at a time.
     problem = dataclasses.replace(solve.problem, products_at_once=1)
-    now = dataclasses.replace(solve, problem=problem).current(state)
-    return now.finish.newton(
-        lambda x: staged.evaluate(x, now.penalty), state, jax.numpy.asarray(True)
-    )
+    inner = dataclasses.replace(solve, problem=problem).current(state)
 
+    def stand_in(x: Vector, penalty: Any) -> StandIn:
+        return StandIn(Point(x, jnp.zeros((), x[0].dtype), x), penalty)
 
-def _following(solve: Solve, state: SolverState, pause: Pause | None) -> Array:
-    """The next task and the iterations so far, in one array for one transfer."""
-    goes_on = is_due(state, pause) | ~state.descent.search.done
-    task = first_of((goes_on, solve.task(state)), otherwise=_NONE)
-    return jax.numpy.stack([task, state.counts.nit])
+    @jax.custom_jvp
+    def evaluate(x: Vector, penalty: Any) -> Point:
+        return stand_in(x, penalty).evaluate(x)
+
+    @evaluate.defjvp
+    def derivative(primals: Any, tangents: Any) -> tuple[Point, Point]:
+        """The finish differentiates only the gradient, and only with respect to x."""
+        point, v = evaluate(*primals), tangents[0]
+        product = stand_in(*primals).hessian_product(primals[0], v)
+        return point, Point(v, jnp.zeros_like(point.f), product)
+
+    return inner.finish.newton(lambda x: evaluate(x, inner.penalty), state, jnp.asarray(True))
 
 
 @jax.jit
-def _enter(solve: Solve, state: SolverState, pause: Pause | None) -> tuple[SolverState, Array]:
-    state = state.with_descent(search=solve.iteration.line(state).ended())
-    return state, _following(solve, state, pause)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _ask(task: Task, solve: Solve, state: SolverState) -> Any:
-    return solve.ask(task, state), solve.current(state).penalty
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _tell(
-    task: Task, solve: Solve, state: SolverState, request: Any, reply: Any, pause: Pause | None
-) -> tuple[SolverState, Array]:
-    state = solve.tell(task, state, request, reply)
-    return state, _following(solve, state, pause)
+def _after_finish(solve: Solve, state: SolverState, end: Any) -> SolverState:
+    return solve.current(state).after_finish(state, end)

@@ -1,7 +1,7 @@
-"""Run float64 code whose loops call the objective on the host, without writing those loops again.
+"""Run JAX code whose loops call Python functions, without writing those loops a second time.
 
-The code is traced with a placeholder for each request to the objective. The loops and branches
-around a placeholder then run in Python, and each stretch of operations between them is compiled.
+The code is traced with a placeholder for each such call. The loops and branches around a
+placeholder then run in Python, and each stretch of operations between them is compiled.
 """
 
 import functools
@@ -10,64 +10,54 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
 from jax.extend import core
 
-from jaxcg.linalg import float64
-from jaxcg.linalg.vectors import Vector
-from jaxcg.solver.state import Kind, Request
-from jaxcg.spaces.space import Point
-from jaxcg.tracing.interpreter import bind
+from jaxcg.linalg import float64, xla
 
-Reply = Callable[[Request, Any], Any]  # as `Objective.reply`
+Reply = Callable[[Any], Any]  # It answers a request, which is any pytree.
 Runner = Callable[..., list[Any]]  # (reply, *operands) -> outputs
 
-# It takes the leaves of (request, penalty), and gives f and then a vector like the request's x.
+# Its operands are the leaves of a request, followed by arrays with the types of the answer.
 _request = core.Primitive("host_request")
 _request.multiple_results = True
+_request.def_abstract_eval(lambda *operands, tree: operands[tree.num_leaves :])
 
 
-@_request.def_abstract_eval
-def _request_types(*operands: Any, tree: Any) -> list[Any]:
-    x = tree.unflatten(operands)[0].x
-    return [jax.core.ShapedArray((), x[0].dtype), *x]
+def ask(request: Any, like: Any) -> Any:
+    """The placeholder for `reply(request)`, whose answer has the structure and types of `like`."""
+    (operands, tree), (examples, answer) = jax.tree.flatten(request), jax.tree.flatten(like)
+    return jax.tree.unflatten(answer, _request.bind(*operands, *examples, tree=tree))
 
 
-def _placeholder(request: Request, penalty: Any) -> tuple[Array, Vector]:
-    operands, tree = jax.tree.flatten((request, penalty))
-    f, *blocks = _request.bind(*operands, tree=tree)
-    return f, tuple(blocks)
+class Staged:
+    """A function that may call `ask`. It is traced once for each type of its arguments.
 
+    With `in_float64`, it is evaluated as by `float64.call`, and is answered in 64-bit mode.
+    """
 
-def evaluate(x: Vector, penalty: Any) -> Point:
-    """Stands for `Objective.evaluate`. The derivative of its gradient is a request too."""
+    def __init__(self, function: Callable[..., Any], in_float64: bool = False) -> None:
+        self._function, self._in_float64 = function, in_float64
+        self._prepared = functools.lru_cache(maxsize=64)(self._prepare)
 
-    @jax.custom_jvp
-    def value_and_gradient(x: Vector, penalty: Any) -> tuple[Array, Vector]:
-        return _placeholder(Request(Kind.GRADIENT, x), penalty)
+    def __call__(self, reply: Reply, *arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        operands = [v if isinstance(v, jax.Array) else jnp.asarray(v) for v in leaves]
+        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        closed, outputs, run = self._prepared(tree, tuple(map(jax.typeof, operands)), x64)
+        run = functools.partial(run, reply)
+        if not self._in_float64:
+            return outputs.unflatten(run(*operands))
+        with jax.enable_x64(True):
+            return outputs.unflatten(float64.run_widened(run, closed, *operands))
 
-    @value_and_gradient.defjvp
-    def derivative(primals: Any, tangents: Any) -> Any:
-        product = Request(Kind.PRODUCT, primals[0], tangents[0])
-        return value_and_gradient(*primals), _placeholder(product, primals[1])
-
-    return Point(x, *value_and_gradient(x, penalty))
-
-
-def call(function: Callable[..., Any], reply: Reply, *arguments: Any) -> Any:
-    """As `float64.call`, where `reply` answers the function's requests in 64-bit mode."""
-    operands, tree = jax.tree.flatten(jax.tree.map(jax.numpy.asarray, arguments))
-    closed, outputs, run = _prepared(function, tree, tuple(map(jax.typeof, operands)))
-    with jax.enable_x64(True):
-        return outputs.unflatten(
-            float64.run_widened(functools.partial(run, reply), closed, *operands)
-        )
-
-
-@functools.lru_cache(maxsize=64)
-def _prepared(function: Any, tree: Any, types: tuple[Any, ...]) -> tuple[Any, Any, Runner]:
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*tree.unflatten(types))
-    return closed, jax.tree.structure(shapes), _runner(float64.widened(closed))
+    def _prepare(self, tree: Any, types: tuple[Any, ...], x64: bool) -> tuple[Any, Any, Runner]:
+        # Python takes the branches, so they are traced in the form that a CPU gets.
+        with xla.for_one_cpu(True):
+            trace = jax.make_jaxpr(self._function, return_shape=True)
+            closed, shapes = trace(*tree.unflatten(types))
+        runner = _runner(float64.widened(closed) if self._in_float64 else closed)
+        return closed, jax.tree.structure(shapes), runner
 
 
 def _runner(closed: Any) -> Runner:
@@ -102,20 +92,21 @@ def _compiled(equations: list[Any], needed: list[Any]) -> tuple[list[Any], list[
     def stretch(*operands: Any) -> list[Any]:
         values = dict(zip(inputs, operands, strict=True))
         for e in equations:
-            values.update(zip(e.outvars, bind(e, *_read(values, e.invars)), strict=True))
+            values.update(zip(e.outvars, xla.bind(e, *_read(values, e.invars)), strict=True))
         return _read(values, outputs)
 
     return inputs, outputs, lambda _, *operands: stretch(*operands)
 
 
 def _control_flow(equation: Any) -> Runner:
+    """The runner of a request, or of a loop, branch or call that holds one."""
     params = equation.params
     if equation.primitive is _request:
         return functools.partial(_answer, params["tree"])
     if equation.primitive.name == "cond":
         branches = [*map(_runner, params["branches"])]
         return lambda reply, index, *operands: branches[int(index)](reply, *operands)
-    if equation.primitive.name != "while":  # a call of a function
+    if equation.primitive.name != "while":
         [inner] = [value for value in params.values() if isinstance(value, core.ClosedJaxpr)]
         return _runner(inner)
     condition, body = _runner(params["cond_jaxpr"]), _runner(params["body_jaxpr"])
@@ -131,10 +122,10 @@ def _control_flow(equation: Any) -> Runner:
 
 
 def _answer(tree: Any, reply: Reply, *operands: Any) -> list[Any]:
-    request, penalty = tree.unflatten(operands)
-    answer = reply(request, penalty)
-    f, vector = (answer[0].f, answer[1]) if request.kind is Kind.PRODUCT else (answer.f, answer.g)
-    return [v if v.dtype == "float64" else v.astype("float64") for v in (f, *vector)]
+    request, examples = tree.unflatten(operands[: tree.num_leaves]), operands[tree.num_leaves :]
+    pairs = zip(jax.tree.leaves(reply(request)), examples, strict=True)
+    is_like = lambda value, example: getattr(value, "dtype", None) == example.dtype
+    return [v if is_like(v, like) else jnp.asarray(v, like.dtype) for v, like in pairs]
 
 
 def _has_request(equation: Any) -> bool:

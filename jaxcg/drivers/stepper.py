@@ -5,9 +5,7 @@ On the host, the finish is a program of its own, so that it compiles while the d
 
 import functools
 import itertools
-import math
 import threading
-import time
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from jaxcg.drivers import compiled, host, slices, threads
+from jaxcg.drivers import host, schedule, slices, staged, threads
 from jaxcg.drivers.bundle import Bundle
 from jaxcg.linalg import float64, xla
 from jaxcg.linalg.scalars import first_of
@@ -48,7 +46,8 @@ class Stepper:
         self._kept: dict[Any, Any] = {}
         self.blank, self.warmed = jax.jit(self._packed_start), jax.jit(self._warmed)
         self.advance = jax.jit(lambda *arguments: self._advance(*arguments, with_finish=True))
-        self._enter, self._leave = jax.jit(self._entered), jax.jit(self._left)
+        self._advance_in_python = staged.Staged(self._advance_with_stand_in)
+        self._enter = jax.jit(self._entered)
         self._resume, self._reply = jax.jit(self._resumed), jax.jit(self._replied)
         self._wide_reply = jax.jit(self._replied_in_float64, static_argnums=0)
         # These are made at once, so that threads which make the same first call share them.
@@ -63,74 +62,55 @@ class Stepper:
         state: Any = None,
         steps: int = MOST,
         max_time: float | None = None,
+        replies: host.Replies | None = None,
     ) -> tuple[Any, Result]:
-        """The packed state and the result, `steps` iterations on from `state` or from the start."""
+        """The packed state and the result, `steps` iterations on from `state` or from the start.
+
+        With `replies`, Python runs the loops, and those functions evaluate the objective.
+        """
         leaves = jax.tree.leaves((constants, inputs, state))
         placed = [v for v in leaves if isinstance(v, jax.Array) and v.committed]
-        lockstep = not all(array.is_fully_addressable for array in placed)
-        begun, in_place = state is not None, self.lay_out(constants, inputs).bytes > _KEPT_BYTES
+        is_multiprocess = not all(array.is_fully_addressable for array in placed)
         devices = placed[0].sharding.device_set if placed else {slices.default_device()}
         on_cpu = len(devices) == 1 and next(iter(devices)).platform == "cpu"
-        descend, finish = self._from_host[on_cpu, in_place]
-        clock = slices.Clock(slices.first_share(self._program.flops), max_time, lockstep)
+        has_begun, is_large = state is not None, self.lay_out(constants, inputs).bytes > _KEPT_BYTES
+        descend, finish = self._from_host[on_cpu, is_large]
+        if replies is not None:
+            descend = functools.partial(self._advance_in_python, replies.usual)
+        clock = slices.Clock(slices.first_share(self._program.flops), max_time, is_multiprocess)
+
+        def finished(state: Any, work: int) -> Any:
+            if replies is None and not (len(devices) == 1 and self._finish_is_long(work)):
+                return finish(constants, inputs, state)
+            answers = replies or self.replies(constants, inputs.data)
+            return self._finish_in_python(answers, constants, inputs, state, clock)
 
         def advance(carry: Any, share: int) -> Any:
             state, _, progress = carry
-            if progress is None:
-                return descend(constants, inputs, state, np.array((begun, steps, share), np.int32))
-            steps_left, finish_is_due, work = _read(progress)
-            if finish_is_due and len(devices) == 1 and self._finish_is_long(work):
+            control = has_begun, steps, share
+            if progress is not None:
+                steps_left, finish_is_due, work = _read(progress)
+                control = True, steps_left, share
                 try:
-                    state = self._finish_in_python(constants, inputs, state, clock)
+                    state = finished(state, work) if finish_is_due else state
                 except _TimeIsUpError:
                     return carry
-            elif finish_is_due:
-                state = finish(constants, inputs, state)
-            return descend(constants, inputs, state, np.array((True, steps_left, share), np.int32))
+            return descend(constants, inputs, state, np.array(control, np.int32))
 
         # The host sends the solver's own numbers, and reads how each slice has ended.
         with jax.transfer_guard_host_to_device("allow"), jax.transfer_guard_device_to_host("allow"):
-            if not on_cpu and len(devices) == 1:  # or else each slice would upload them again
+            if not on_cpu and len(devices) == 1:  # Otherwise each slice would upload them again.
                 constants, inputs = _uploaded((constants, inputs))
-            if not begun:
-                state = self.blank(constants, inputs) if placed or in_place else self._zeros()
-            elif in_place:
+            if not has_begun:
+                state = self.blank(constants, inputs) if placed or is_large else self._zeros()
+            elif is_large:  # The slices update it in place.
                 state = jax.tree.map(jnp.copy, state)
-            self._compile_together(descend, finish, constants, inputs, state)
-            goes_on = lambda carry: _read(carry[2]).steps_left >= 0
+            if replies is None:
+                self._compile_together(descend, finish, constants, inputs, state)
+            continues = lambda carry: _read(carry[2]).steps_left >= 0
             carry: Any = state, None, None
-            (state, result, _), late = clock.run(advance, goes_on, carry)
-        return state, result._with_status(Status.TIME_LIMIT) if late else result
-
-    def run_on_host(
-        self,
-        replies: host.Replies,
-        constants: Any,
-        inputs: Any,
-        state: Any = None,
-        steps: int = MOST,
-        max_time: float | None = None,
-    ) -> tuple[Any, Result]:
-        """As `run`, by the driver on the host."""
-        self.lay_out(constants, inputs)
-        packed = self.blank(constants, inputs) if state is None else state
-        solve, state, pause = self._enter(constants, inputs, packed, np.int32(steps))
-        deadline, late = math.inf, False
-
-        def check_time() -> None:
-            if time.monotonic() >= deadline:
-                raise _TimeIsUpError
-
-        try:
-            for _, state, moved in host.run(solve, replies, state, pause, check_time):  # noqa: B020
-                if moved and max_time is not None:  # the first iteration compiles
-                    deadline = min(deadline, time.monotonic() + max_time)
-                    if state.status == Status.RUNNING:
-                        check_time()
-        except _TimeIsUpError:
-            late = True
-        packed, result = self._leave(solve, state.with_descent(search=None))
-        return packed, result._with_status(Status.TIME_LIMIT) if late else result
+            (state, result, _), is_late = clock.run(advance, continues, carry)
+        return state, result._with_status(Status.TIME_LIMIT) if is_late else result
 
     def replies(self, constants: Any, data: Any) -> host.Replies:
         """The program's own objective, with one compiled function for each kind of request."""
@@ -163,15 +143,14 @@ class Stepper:
         return float64.is_available() and self._program.flops * work > _LONG_FINISH
 
     def _finish_in_python(
-        self, constants: Any, inputs: Any, packed: Any, clock: slices.Clock
+        self, replies: host.Replies, constants: Any, inputs: Any, packed: Any, clock: slices.Clock
     ) -> Any:
         def check_time() -> None:
             if clock.is_late():
                 raise _TimeIsUpError
 
-        solve, state, _ = self._enter(constants, inputs, packed, np.int32(MOST))
-        finished = host.newton(solve, self.replies(constants, inputs.data), state, check_time)
-        return self._resume(solve, state, finished)
+        solve, state = self._enter(constants, inputs, packed)
+        return self._resume(solve, state, host.newton(solve, replies, state, check_time))
 
     def _zeros(self) -> Any:
         """Buffers that stand for the state of a solve that has not begun."""
@@ -191,29 +170,24 @@ class Stepper:
         memory = old.descent.direction.memory
         direction = cold.descent.direction._replace(memory=memory, since_restart=jnp.int32(1))
         warm = cold.with_descent(direction=direction, move=first_of(otherwise=Move.WARM_START))
-        return self.bundle.pack(warm if solve.rounds is None else solve.rounds.warmed(warm, old))
+        return self.bundle.pack(warm if solve.outer is None else solve.outer.warmed(warm, old))
 
-    def _entered(self, constants: Any, inputs: Any, packed: Any, steps: Array) -> Any:
-        state = self.bundle.unpack(packed)
-        pause = compiled.Pause(_further(state.counts.nit, steps), jnp.int32(MOST))
-        return self._program.start(constants, inputs)[0], state, pause
+    def _entered(self, constants: Any, inputs: Any, packed: Any) -> Any:
+        return self._program.start(constants, inputs)[0], self.bundle.unpack(packed)
 
-    def _left(self, solve: Any, state: Any) -> tuple[Any, Result]:
-        return self.bundle.pack(state), self._program.result(solve, solve.close(state))
+    def _resumed(self, solve: Any, state: Any, end: Any) -> Any:
+        return self.bundle.pack(solve.current(state).after_finish(state, end))
 
-    def _resumed(self, solve: Any, state: Any, finished: Any) -> Any:
-        return self.bundle.pack(solve.current(state).resumed(state, finished))
+    def _replied(self, constants: Any, data: Any, request: host.Request) -> Any:
+        return host.reply(self._program.objective(constants, data), request)
 
-    def _replied(self, constants: Any, data: Any, request: Any, penalty: Any) -> Any:
-        return self._program.objective(constants, data).reply(request, penalty)
-
-    def _replied_in_float64(self, x64: bool, constants: Any, data: Any, *question: Any) -> Any:
+    def _replied_in_float64(self, x64: bool, constants: Any, data: Any, request: Any) -> Any:
         """The reply is traced in the user's mode, `x64`, and then widened."""
-        narrow = jax.tree.map(lambda v: v.astype(self._program.packing.dtype), question)
+        narrow = jax.tree.map(lambda v: v.astype(self._program.packing.dtype), request)
         with jax.enable_x64(x64):
             trace = jax.make_jaxpr(self._replied, return_shape=True)
-            closed, shapes = trace(constants, data, *narrow)
-        operands = map(float64.widen, jax.tree.leaves((constants, data, question)))
+            closed, shapes = trace(constants, data, narrow)
+        operands = map(float64.widen, jax.tree.leaves((constants, data, request)))
         outputs = jaxpr_as_fun(float64.widened(closed))(*operands)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
@@ -228,8 +202,9 @@ class Stepper:
             with xla.for_one_cpu(on_cpu):
                 solve, objective, _ = self._program.start(constants, inputs)
                 state = self.bundle.unpack(packed)
-                state = compiled.finished(solve.current(state), objective, state, jnp.asarray(True))
-                return self.bundle.pack(state)
+                inner = solve.current(state)
+                merit = objective.with_penalty(inner.penalty)
+                return self.bundle.pack(schedule.finish(inner, merit, state, jnp.asarray(True)))
 
         # A large state has kernels whose speed matters more than their compilation.
         options = xla.cpu_options() if on_cpu and not in_place else {}
@@ -238,21 +213,38 @@ class Stepper:
         )
         return jit(descend), jit(finish)
 
+    def _advance_with_stand_in(self, *arguments: Any) -> tuple[Any, Result, Array]:
+        return self._advance(*arguments, with_finish=False, on_host=True)
+
     def _advance(
-        self, constants: Any, inputs: Any, packed: Any, control: Array, *, with_finish: bool
+        self,
+        constants: Any,
+        inputs: Any,
+        packed: Any,
+        control: Array,
+        *,
+        with_finish: bool,
+        on_host: bool = False,
     ) -> tuple[Any, Result, Array]:
-        """One slice. It also returns its `Progress`."""
-        begun, steps, share = control
-        solve, objective, cold = self._program.start(constants, inputs)
-        state = self.bundle.unpack(xla.once(xla.select(begun != 0, packed, self.bundle.pack(cold))))
-        work = lambda state: state.counts.nfev + state.counts.nhev
-        until = _further(state.counts.nit, steps)
-        pause = compiled.Pause(until, _further(work(state), share))
-        state = compiled.run(solve, objective, state, pause, with_finish)
-        due = compiled.is_due(state, compiled.Pause(until, jnp.int32(MOST)))
-        steps_left = jnp.where(due, until - state.counts.nit, -1)
-        progress = jnp.stack([steps_left, jnp.int32(state.turn == Turn.FINISH.value), work(state)])
-        return *self._left(solve, state), progress
+        """Run one slice. Return the packed state, the result so far and the `Progress`."""
+        has_begun, steps, share = control
+        solve, objective, first = self._program.start(constants, inputs)
+        packed = xla.select(has_begun != 0, packed, self.bundle.pack(first))
+        state = self.bundle.unpack(xla.once(packed))
+        called: Any = host.StandIn(state.point) if on_host else objective
+        last_iteration = _further(state.counts.nit, steps)
+        pause = schedule.Pause(last_iteration, _further(state.counts.work, share))
+        state = schedule.run(solve, called, state, pause, with_finish)
+
+        has_more = schedule.is_unfinished(state, schedule.Pause(last_iteration, jnp.int32(MOST)))
+        steps_left = jnp.where(has_more, last_iteration - state.counts.nit, -1)
+        finish_is_due = jnp.int32(state.turn == Turn.FINISH.value)
+        result = self._program.result(solve, solve.close(state))
+        return (
+            self.bundle.pack(state),
+            result,
+            jnp.stack([steps_left, finish_is_due, state.counts.work]),
+        )
 
 
 def _read(progress: Array) -> Progress:

@@ -38,7 +38,7 @@ class Line(NamedTuple):
 
     phase: Array
     t: Array
-    count: Array  # the trials of this check so far
+    trials: Array  # the trials of this check so far
     last: Array  # of the trial before: 1 if a probe saw a parabola, or else the slope per unit of t
     threshold: Array  # for the bisection, the least change that is surely not rounding error
 
@@ -74,13 +74,15 @@ class Line(NamedTuple):
         new, is_finished = xla.select(
             self.phase < Phase.BACK.value, self._probe(trial, noise), later
         )
-        return new._replace(count=self.count + 1), is_finished
+        return new._replace(trials=self.trials + 1), is_finished
 
     def _probe(self, trial: Trial, noise: Array) -> tuple["Line", Array]:
         """Come nearer until f is a parabola on both sides, so that no dip can lie in between."""
         is_parabola = abs(trial.change - trial.slope / 2) <= abs(trial.change) / 10 + noise
-        is_second = self.count % 2 == 1
-        is_finished = (is_second & is_parabola & (self.last > 0)) | (self.count + 1 >= _MOST_PROBES)
+        is_second = self.trials % 2 == 1
+        is_finished = (is_second & is_parabola & (self.last > 0)) | (
+            self.trials + 1 >= _MOST_PROBES
+        )
         shrink = jnp.where(self.phase == Phase.FLAT.value, 1.5, 3)  # each draw needs its chance
         t = jnp.where(is_second, -self.t / shrink.astype(self.t.dtype), -self.t)
         return self._replace(t=t, last=is_parabola.astype(t.dtype)), is_finished
@@ -91,11 +93,11 @@ class Line(NamedTuple):
         A symmetry, a higher-order minimum or a hinge increases like a power of the distance from
         some point, and has no slope before that point. On a plateau the slope only decays.
         """
-        is_first, change = self.count == 0, abs(trial.change)
+        is_first, change = self.trials == 0, abs(trial.change)
         # Where f is 0, only its range tells how large its terms are, and so their rounding error.
         threshold = 10 * MARGIN * noise + NEGLIGIBLE**2 * jnp.minimum(change, gain)
         threshold = jnp.where(is_first, threshold, self.threshold)
-        has_changed, half = change > threshold, 2.0 ** -(self.count + 1).astype(self.t.dtype)
+        has_changed, half = change > threshold, 2.0 ** -(self.trials + 1).astype(self.t.dtype)
         is_located = has_changed & ((change < MARGIN * threshold) | (half < NEGLIGIBLE / MARGIN))
         tail = self.t * (1 - _TAIL * over_or(1, trial.change, trial.slope))
         has_tail = is_located & (tail > 0) & (tail < self.t)
@@ -103,7 +105,7 @@ class Line(NamedTuple):
         return Line(
             phase=first_of((has_tail, Phase.TAIL), otherwise=Phase.BACK),
             t=jnp.where(has_tail, tail, self.t + jnp.where(has_changed, -half, half)),
-            count=self.count,
+            trials=self.trials,
             last=trial.slope / self.t,
             threshold=threshold,
         ), is_finished

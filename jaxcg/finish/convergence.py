@@ -32,7 +32,8 @@ class Step(NamedTuple):
 
     @classmethod
     def blank(cls, zero: Array) -> "Step":
-        return cls(zero, zero, zero, zero, *[zero + jnp.inf] * 3, jnp.int32(0))
+        far = zero + jnp.inf
+        return cls(zero, zero, zero, zero, far, far, far, jnp.int32(0))
 
     @property
     def is_indefinite(self) -> Array:

@@ -169,7 +169,7 @@ class NewtonFinish(GradientFinish):
             entry=point.x,
             x0=own.x0,
             f0=state.descent.noise.ceiling.astype(problem.packing.dtype),
-            work_before=state.counts.nfev + state.counts.nhev,
+            work_before=state.counts.work,
             budget=problem.criteria.evaluations_left(state.counts) - 1,
             only_scale=only_scale,
         ).run(wanted)

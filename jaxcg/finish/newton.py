@@ -168,7 +168,8 @@ class Newton:
             self._accuracy(state).sizes,
         )
         was_search = (old.line.phase == Phase.NEWTON.value) & ~is_first
-        damping, t = xla.select(was_search, old.step.damping_and_stretch(old.line.t, trial), (0, 1))
+        damping, t = old.step.damping_and_stretch(old.line.t, trial)
+        damping, t = jnp.where(was_search, damping, 0), jnp.where(was_search, t, 1)
         measure = lambda: self.solver.measure(
             old.model, operator, gradient, sizes, damping, is_first
         )
@@ -235,7 +236,7 @@ class Newton:
         # Columns that were dependent until they were rounded to the user's dtype leave this slope.
         data_error = max(stored_error, MARGIN * self.problem.rounding_error)
         return System(
-            *(operator, tangent, vectors.scaled(-1, g), damping, target),
+            *(operator, tangent, vectors.each(jnp.negative, g), damping, target),
             limit=jnp.where(self.only_scale, 0, limit),
             noise=accuracy.slope,
             null_noise=accuracy.slope + data_error * jnp.sqrt(abs(state.point.f)),
@@ -287,10 +288,8 @@ class Newton:
             touches = lambda x, lower, upper: ((x <= lower) | (x >= upper)).astype(x.dtype)
             is_saddle &= vectors.total(touches, state.point.x, box.lower, box.upper) == 0
         # Without float64, a narrow valley looks like a symmetry. A manifold's normals do too.
-        is_in_doubt = problem.rounding_error > float64.EPS and not isinstance(
-            problem.space, Product
-        )
-        is_in_doubt &= state.step.softest < hessian.least_curvature(problem)
+        is_coarse = problem.rounding_error > float64.EPS and not isinstance(problem.space, Product)
+        is_in_doubt = (state.step.softest < hessian.least_curvature(problem)) & is_coarse
         return first_of(
             (is_saddle, Status.SEARCH_FAILED),
             (is_in_doubt, Status.PRECISION_LIMIT),

@@ -46,7 +46,7 @@ class Trial(NamedTuple):
             return g0 * d, y * d, (d * s) ** 2, over_or(0, g0, s) ** 2, over_or(0, g, s) ** 2
 
         gradients = space.gradient(origin), space.gradient(point)
-        first_slope, bend, d_d, *steepness = vectors.totals(
+        first_slope, bend, d_d, before, after = vectors.totals(
             terms, *gradients, y, moved, accuracy.scale
         )
         # The trapezoidal rule gives a change that is too small to show in f itself.
@@ -58,11 +58,11 @@ class Trial(NamedTuple):
 
         # The next trial changes no variable by more than its size, but it does not stop short of
         # the first bound in the way: x must land on that bound to be held there.
-        cut = vectors.each(lambda wanted, done: 1 - over_or(1, done, wanted), step, moved)
-        reach, cut = vectors.largest(vectors.divide(step, accuracy.sizes), cut)
+        cuts = vectors.each(lambda wanted, done: 1 - over_or(1, done, wanted), step, moved)
+        reach, cut = vectors.largest(vectors.divide(step, accuracy.sizes), cuts)
         to_bound = jnp.where((cut > SMALL) & (cut < 1), (1 - cut) * (1 + NEGLIGIBLE), 0)
         shrink = jnp.maximum(1 / jnp.maximum(BACKTRACK, reach), to_bound)
-        return cls(change, first_slope, first_slope + bend, jnp.sqrt(d_d), *steepness, shrink)
+        return cls(change, first_slope, first_slope + bend, jnp.sqrt(d_d), before, after, shrink)
 
     def obstacle(self, otherwise: Array) -> Array:
         return first_of(

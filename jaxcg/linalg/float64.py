@@ -121,8 +121,9 @@ class _Widening:
             if not _is_narrow(atom.aval):
                 return atom
             if isinstance(atom, core.Literal):
-                aval = _wide_aval(atom.aval)
-                return core.Literal(np.asarray(atom.val, atom.aval.dtype).astype(aval.dtype), aval)
+                narrow: Any = atom.aval
+                aval = _wide_aval(narrow)
+                return core.Literal(np.asarray(atom.val, narrow.dtype).astype(aval.dtype), aval)
             return variables.setdefault(atom, type(atom)(_wide_aval(atom.aval)))
 
         def narrow_outputs(outputs: Any) -> list[Any]:

@@ -124,3 +124,28 @@ def either(first: Array, a: Callable[[], T], b: Callable[[], T]) -> T:
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(a))
     taken = varying.cond(any_lane(first), a, lambda: blank)
     return varying.cond(any_lane(~first), lambda: select(first, taken, b()), lambda: taken)
+
+
+def in_lanes(wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` in the lanes where it is `wanted`. Every platform skips it if there are none."""
+    is_masked = in_step(wanted)
+    masked = lambda: select(wanted | ~is_masked, compute(), otherwise)
+    return varying.cond(any_lane(wanted), masked, lambda: otherwise)
+
+
+def repeat(wants: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
+    """Repeat `step` for as long as any lane `wants` it. The other lanes stay as they are."""
+
+    def masked(carry: T) -> T:
+        wanted = wants(carry)
+        return select(select(in_step(wanted), wanted, True), step(carry), carry)
+
+    return varying.while_loop(lambda carry: any_lane(wants(carry)), masked, carry)
+
+
+def bind(equation: Any, *operands: Any) -> list[Any]:
+    """Evaluate one equation of a jaxpr."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        output = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(output) if primitive.multiple_results else [output]

@@ -19,7 +19,7 @@ from jaxcg.solver.line_search import LineSearch, SearchState
 from jaxcg.solver.problem import Problem
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import (
-    FORGETFUL,
+    CLEARS_MEMORY,
     FRESH,
     STARTS,
     Counts,
@@ -112,7 +112,7 @@ class Iteration:
             k=counts.nit,
             noise=search.noise + _SURELY_REAL * problem.epsilon(point.f) * size,
             fresh=fresh,
-            forget=among(own.move, FORGETFUL),
+            forget=among(own.move, CLEARS_MEMORY),
             failed=recovering,
             wanted=wanted,
         )

@@ -1,40 +1,19 @@
-"""The state of a solve, and what it asks of a driver."""
+"""The state of a solve."""
 
-import dataclasses
 import enum
 from typing import Any, NamedTuple
 
-import jax
 from jax import Array
 
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.result import History
 from jaxcg.spaces.space import Point
 
-MOST = 2**31 - 100  # counts are int32, with room for the last search
-
-
-class Kind(enum.Enum):
-    """What a request is for, and what the reply is."""
-
-    VALUE = "f"
-    GRADIENT = "a Point"
-    PRODUCT = "a Point, and the Hessian times v"
-    CONSTRAINTS = "c"
-    PULL = "the transposed Jacobian of c times v"
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Request:
-    kind: Kind = dataclasses.field(metadata={"static": True})
-    x: Vector
-    v: Vector | None = None
-    note: Any = None  # for the machine that asked
+MOST = 2**31 - 100  # The largest count. Counts are int32, and the last search needs some room.
 
 
 class Turn(enum.IntEnum):
-    """The machine that acts next."""
+    """The part of the solve that acts next."""
 
     DESCENT = 0
     FINISH = 1
@@ -44,20 +23,24 @@ class Turn(enum.IntEnum):
 
 
 class Move(enum.IntEnum):
-    """The descent's next search. The `FRESH` ones evaluate f at x, and then head along −Pg."""
+    """What the descent does next.
+
+    A `FRESH` move evaluates f at the current x, and makes the next direction −Pg, where P is the
+    preconditioner. The other moves are line searches.
+    """
 
     START = 0
-    WARM_START = 1  # keeps the memory
-    RESTART = 2  # of a solve that has stalled
-    RESUME = 3  # a restart that keeps the memory
+    WARM_START = 1  # a start that keeps the curvature memory
+    RESTART = 2  # after a stall
+    RESUME = 3  # a restart that keeps the curvature memory
     SEARCH = 4  # along the descent's own direction
     NEWTON = 5  # along the step of SQP
-    JUMP = 6  # a resumption at the x to which the finish has moved, which counts as an iteration
+    JUMP = 6  # like RESUME, at the x to which the finish has moved; it counts as an iteration
 
 
 STARTS = Move.START, Move.WARM_START
 FRESH = *STARTS, Move.RESTART, Move.RESUME, Move.JUMP
-FORGETFUL = Move.START, Move.RESTART
+CLEARS_MEMORY = Move.START, Move.RESTART
 
 
 class Counts(NamedTuple):
@@ -67,47 +50,52 @@ class Counts(NamedTuple):
     nhev: Array
     restarts: Array
 
+    @property
+    def work(self) -> Array:
+        """The evaluations and Hessian-vector products, which `maxfev` limits."""
+        return self.nfev + self.nhev
+
 
 class Noise(NamedTuple):
-    """What the searches know of the rounding error in f."""
+    """What the line searches know about the rounding error in f."""
 
-    seen: Array  # the largest that one has met
-    ceiling: Array  # f at the start, plus rounding: noise excuses no value above it
+    seen: Array  # the largest error that a search has observed
+    ceiling: Array  # f at the start plus its rounding error; no higher value is ever accepted
 
 
 class Reference(NamedTuple):
-    """The C and Q of a nonmonotone search."""
+    """The C and Q of the nonmonotone search of Zhang and Hager (2004)."""
 
     value: Array
     weight: Array
 
 
 class DirectionState(NamedTuple):
-    """A direction, and what the next one needs to know."""
+    """A search direction, and what is needed to compute the next one."""
 
     d: Vector
-    scale: Array  # a power of two; see `conjugate`
+    scale: Array  # a power of two that keeps the inner products in range; see `Descent`
     slope: Array  # g·d
     g_g: Array
     d_d: Array
     since_restart: Array
-    restart: Any  # the restart's state
-    memory: Any  # the learned preconditioner's state
+    restart: Any  # the state of the restart rule
+    memory: Any  # the state of the learned preconditioner
 
 
 class DescentState(NamedTuple):
     move: Array
     direction: DirectionState
-    step: Array  # the first trial of the next search
-    allowance: Array | None  # the first trial of a NEWTON move stands if f rises by less
-    search: Any  # a `SearchState`, while a driver is within an iteration
-    failures: Array  # of searches, lately
+    step: Array  # the first trial step of the next search
+    allowance: Array | None  # a NEWTON move accepts its first trial if f increases by less
+    search: Any  # a `SearchState` inside the descent's loop, and None outside it
+    failures: Array  # a fading count of failed searches
     noise: Noise
     reference: Reference | None
 
 
 class SolverState(NamedTuple):
-    """Everything that a solve carries from one request to the next."""
+    """Everything that a solve carries between iterations. A part that is not in use has None."""
 
     status: Array
     turn: Array
@@ -115,9 +103,9 @@ class SolverState(NamedTuple):
     counts: Counts
     descent: DescentState
     finish: Any
-    rounds: Any  # None with no constraints
+    outer: Any  # the state of the constraints' outer iteration
     history: History | None
-    next_report: Array | None  # the iteration after which the host wants to hear again
+    next_report: Array | None  # the iteration after which to call `Solve.report` again
     multilevel: Any = None
     fit: Any = None
 

@@ -39,7 +39,7 @@ class Box(Space):
     def retract(self, origin: Point, v: Vector) -> Vector:
         return vectors.each(jnp.clip, vectors.add(origin.x, v), *self._walls(origin))
 
-    def short_of_walls(self, origin: Point, wanted: Any) -> "Box":
+    def short_of_bounds(self, origin: Point, wanted: Any) -> "Box":
         def nearer(wall: Array, x: Array) -> Array:
             near = wall + _LEFT * (x - wall)
             return jnp.where(wanted & jnp.isfinite(wall), jnp.where(near == wall, x, near), wall)

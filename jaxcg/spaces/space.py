@@ -58,7 +58,7 @@ class Space:
         """The point that the step v leads to."""
         return vectors.add(origin.x, v)
 
-    def short_of_walls(self, origin: Point, wanted: Any) -> "Space":
+    def short_of_bounds(self, origin: Point, wanted: Any) -> "Space":
         """Where `wanted`, the space in which a step from `origin` only nears its bounds."""
         return self
 

@@ -6,7 +6,7 @@ import jax
 
 from jaxcg import methods
 from jaxcg.constraints import sqp
-from jaxcg.constraints.rounds import Rounds
+from jaxcg.constraints.outer import OuterIteration
 from jaxcg.linalg.packing import Packing
 from jaxcg.methods import Method
 from jaxcg.rules import settings
@@ -44,13 +44,13 @@ def is_auto(method: Any) -> bool:
     return method is auto or (known() and method == auto)
 
 
-def rounds(method: Method, n: int, m: int, may: Allowed) -> type[Rounds]:
+def outer_iteration(method: Method, n: int, m: int, may: Allowed) -> type[OuterIteration]:
     """`auto` begins a small constrained problem with SQP."""
     small = n <= sqp.MOST_VARIABLES and m <= sqp.MOST_CONSTRAINTS
     return (
         sqp.Sequential
         if small and may.sqp and isinstance(method.preconditioner, BySize)
-        else Rounds
+        else OuterIteration
     )
 
 

@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 
 from jaxcg.drivers import slices
-from jaxcg.drivers.host import Replies
-from jaxcg.drivers.objective import Objective
+from jaxcg.drivers.host import Replies, reply
 from jaxcg.linalg import float64
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
+from jaxcg.solver.objective import Objective
 from jaxcg.tracing import cache, constraints, squares
 from jaxcg.tracing.call import Call, derived
 from jaxcg.tracing.functions import Tracing
@@ -73,10 +73,10 @@ def hosted(call: Call, compile_: Compile, types: Types | None = None) -> tuple[C
     wide = None
     if packing.dtype != np.float64:
         dtypes = tuple(map(float64.wide_dtype, packing.dtypes))
-        wide = _eager(
-            dataclasses.replace(tracing, packing=dataclasses.replace(packing, dtypes=dtypes))
-        ).reply
-    return _stand_in(call, types, traits), Replies(objective.reply, wide, is_opaque=True), types
+        wide_packing = dataclasses.replace(packing, dtypes=dtypes)
+        wide = functools.partial(reply, _eager(dataclasses.replace(tracing, packing=wide_packing)))
+    replies = Replies(functools.partial(reply, objective), wide, is_opaque=True)
+    return _stand_in(call, types, traits), replies, types
 
 
 def _jitted(call: Call, program: Program, constants: Any) -> tuple[Call, Any, Types]:
@@ -89,7 +89,7 @@ def _jitted(call: Call, program: Program, constants: Any) -> tuple[Call, Any, Ty
         traces.outputs, [jax.ShapeDtypeStruct(s, dtype) for s in layout.shapes] if layout else []
     )
     replies = program.stepper.replies(constants, call.flat.data)
-    return _stand_in(call, types, traces.traits), replies, types
+    return _stand_in(call, types, traces.traits._replace(products_at_once=1)), replies, types
 
 
 def _eager(tracing: Tracing) -> Objective:

@@ -6,6 +6,7 @@ from typing import Any
 from jax.extend import source_info_util
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxcg.linalg.xla import bind
 from jaxcg.tracing import control, cost, refs
 
 
@@ -31,14 +32,6 @@ def run(free: Mapping[Any, Any], jaxpr: Any, *arguments: Any) -> list[Any]:
                 outputs = bind(equation, *operands)
         values.update(zip(equation.outvars, outputs, strict=True))
     return [*map(read, jaxpr.outvars)]
-
-
-def bind(equation: Any, *operands: Any) -> list[Any]:
-    """The outputs of one equation."""
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        output = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return list(output) if primitive.multiple_results else [output]
 
 
 def _has_refs(equation: Any) -> bool:

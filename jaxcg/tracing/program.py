@@ -1,6 +1,5 @@
 """The compiled solve for one call's functions and shapes."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,22 +9,18 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcg import methods
-from jaxcg.constraints import rounds
+from jaxcg.constraints import outer
 from jaxcg.constraints.lagrangian import Limits
 from jaxcg.derivatives import implicit
-from jaxcg.drivers.objective import Objective
+from jaxcg.drivers.builder import build_solve
 from jaxcg.drivers.stepper import Stepper
-from jaxcg.finish.handover import finish_for
 from jaxcg.linalg import xla
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.scalars import among, first_of
 from jaxcg.methods import Method
-from jaxcg.multilevel import machine as multilevel
-from jaxcg.rules import settings
 from jaxcg.rules.preconditioners import BySize
 from jaxcg.solver.criteria import Criteria
-from jaxcg.solver.problem import Problem
+from jaxcg.solver.objective import Objective
 from jaxcg.solver.result import DENSE_MEMORY, Cause, Details, Result, Status
 from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import MOST, SolverState
@@ -80,8 +75,8 @@ class Program:
         """The result of a state that is closed."""
         point, counts, packing = state.point, state.counts, self.packing
         cause, constrained = solve.finish.cause(state), {}
-        if state.rounds is not None:
-            parts, cause = point.aux, rounds.cause(state, cause)
+        if state.outer is not None:
+            parts, cause = point.aux, outer.cause(state, cause)
             point = point._replace(f=parts.f, g=parts.g, aux=parts.aux)
             split = self.traces.constraints.split(parts.multipliers)
             constrained = dict(violation=jnp.max(parts.violation), multipliers=split)
@@ -123,49 +118,42 @@ class Program:
         traces, packing = self.traces, self.packing
         bound = self._bound(constants, inputs.data)
         method = choice.with_memory(bound["method"](), self.memory)
-        method = methods.fitted(method, packing.size, packing.dtype)
-        checks = [settings.all_valid(method), True if inputs.wanted is None else inputs.wanted]
-        own = (bound[str(index)] for index in range(len(bound)))
-        method = jax.tree.map(lambda r: next(own) if is_users(r) else r, method, is_leaf=is_users)
 
-        criteria = self._criteria(method, inputs)
-        checks += criteria.checks()
+        def with_users_rules(method: Method) -> Method:
+            own = (bound[str(index)] for index in range(len(bound)))
+            return jax.tree.map(lambda r: next(own) if is_users(r) else r, method, is_leaf=is_users)
+
         max_change = None if inputs.max_change is None else packing.spread(inputs.max_change)
-        checks += [jnp.all(block > 0) for block in max_change or ()]
-        space, outer = self._space(method, inputs), None
+        checks = [jnp.all(block > 0) for block in max_change or ()]
+        checks += [] if inputs.wanted is None else [inputs.wanted]
+        space = self._space(inputs)
         if inputs.manifolds is not None:
             space = Product(inputs.manifolds, space, packing)
             checks += space.has_nearest(packing.vector(inputs.x0))
-        if traces.constraints is not None:
-            require_search(method)
-            eps = traces.constraints.eps
-            lower, upper = bound["limits"]()
-            limited = Limits(lower, upper, eps)
-            ctol = rounds.default_ctol(eps) if inputs.ctol is None else inputs.ctol
-            kind = choice.rounds(traces.method, packing.size, lower.size, self.options.choices)
-            outer = kind(limited, jnp.asarray(ctol).astype(packing.dtype), inputs.ctol is None)
-            checks += [limited.is_valid(), outer.ctol >= 0]
-        valid = functools.reduce(jnp.logical_and, checks, space.is_valid())
-        report = None if inputs.listener is None else Partial(self._tell, inputs.listener)
-        has = self.options.hosted or traces.traits
-        problem = Problem(
-            method=method,
-            space=space,
-            criteria=criteria,
-            packing=packing,
-            valid=valid,
+        on_manifold = [m is not None for m in inputs.manifolds or [None] * len(inputs.x0)]
+        return build_solve(
+            method,
+            packing,
+            self._criteria(method, inputs),
+            space,
+            bind=with_users_rules,
+            checks=checks,
+            outer=traces.constraints and self._outer(bound["limits"](), inputs.ctol),
+            multilevel=on_manifold if self.options.multilevel else None,
+            fit=traces.fit and traces.fit.machine,
+            report=None if inputs.listener is None else Partial(self._tell, inputs.listener),
+            history=self.options.history,
             preconditioner=bound.get("preconditioner"),
             max_change=max_change,
-            has_values=has.has_values,
-            has_products=has.has_products,
-            rounding_error=has.rounding_error,
-            products_at_once=has.products_at_once,
+            **(self.options.hosted or traces.traits)._asdict(),
         )
-        if self.options.multilevel:
-            manifolds = inputs.manifolds or [None] * len(inputs.x0)
-            problem = multilevel.added_to(problem, tied=[m is not None for m in manifolds])
-        fit = traces.fit and traces.fit.machine
-        return Solve(problem, finish_for, outer, report, self.options.history, fit=fit)
+
+    def _outer(self, limits: tuple[Array, Array], ctol: Any) -> outer.OuterIteration:
+        lower, upper = limits
+        traces, packing, eps = self.traces, self.packing, self.traces.constraints.eps
+        kind = choice.outer_iteration(traces.method, packing.size, lower.size, self.options.choices)
+        tolerance = jnp.asarray(outer.default_ctol(eps) if ctol is None else ctol)
+        return kind(Limits(lower, upper, eps), tolerance.astype(packing.dtype), ctol is None)
 
     def _criteria(self, method: Method, inputs: Inputs) -> Criteria:
         real = lambda v: None if v is None else jnp.asarray(v).astype(self.packing.dtype)
@@ -179,10 +167,9 @@ class Program:
             norm=self.options.norm,
         )
 
-    def _space(self, method: Method, inputs: Inputs) -> Space:
+    def _space(self, inputs: Inputs) -> Space:
         if inputs.bounds is None and inputs.l1 is None:
             return Space()
-        require_search(method)
         packing, count = self.packing, len(inputs.x0)
         real = [jnp.finfo(dtype).dtype for dtype in packing.dtypes]
         stored = lambda side: [*map(lambda v, t: jnp.asarray(v).astype(t), side, real)]
@@ -198,14 +185,6 @@ class Program:
 
     def _tell(self, listener: Array, solve: Solve, state: SolverState) -> Array:
         return self._report(listener, self.result(solve, solve.close(state)), last=False)
-
-
-def require_search(method: Method) -> None:
-    if not method.step.needs.search:
-        raise ValueError(
-            'constraints, bounds and l1 need a method with a search, such as "auto" or "cg". So '
-            "does fixed, where it holds only a part of an array."
-        )
 
 
 def default_maxiter(method: Method, n: int) -> int:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxcg.fitting import jacobian
-from jaxcg.fitting.machine import Machine
+from jaxcg.fitting.levenberg_marquardt import LevenbergMarquardt
 from jaxcg.fitting.squares import Squares
 from jaxcg.linalg import vectors
 from jaxcg.linalg.vectors import Vector
@@ -27,7 +27,7 @@ class Use(enum.Enum):
 class Fit(NamedTuple):
     """What tracing the residuals has shown."""
 
-    machine: Machine | None
+    machine: LevenbergMarquardt | None
     has_forward_mode: bool
 
 
@@ -76,7 +76,7 @@ def examined(wanted: Use, program: Any, constants: Any, data: Any, x: Vector) ->
     most = _MOST_ENTRIES if wanted is Use.AUTO else _MOST_REQUESTED
     n = vectors.size(x)
     if is_forward and n * max(n, cost.size(closed.out_avals[0].shape)) <= most:
-        return Fit(Machine(tries_again=wanted is Use.AUTO), is_forward)
+        return Fit(LevenbergMarquardt(tries_again=wanted is Use.AUTO), is_forward)
     if wanted is Use.LM:
         raise ValueError(
             f'method="lm" needs a Jacobian of at most {most:,} entries, and residuals that jax.jvp '

@@ -22,10 +22,10 @@ def test_counts_equal_an_independent_count_and_respect_maxfev(method, gtol):
         fun.points, fun.gradients = [], 0
         result = jaxcg.minimize(fun, start(), method=method, gtol=gtol, maxfev=maxfev)
         jax.block_until_ready(result), jax.effects_barrier()
-        assert (result.nfev + result.nhev, result.njev + result.nhev) == (
-            len(fun.points),
-            fun.gradients,
-        )
+        # `nhev` counts the finish's evaluations, and also its products, which do not call f.
+        in_finish = len(fun.points) - result.nfev
+        assert in_finish == fun.gradients - result.njev
+        assert min(result.nhev, 1) <= in_finish <= result.nhev
         assert result.nfev + result.nhev <= maxfev
         assert result.status == (Status.CONVERGED if maxfev > 20 else Status.EVALUATION_LIMIT)
         assert result.fun == pytest.approx(float(rosenbrock(result.x)), 1e-12, 1e-20)

@@ -178,7 +178,7 @@ def test_workers_share_the_differences():
 def test_hess_inv0_makes_a_quadratic_one_step():
     a = np.array([[1e4, 30.0], [30, 1]])
     options = dict(hess_inv0=np.linalg.inv(a))
-    result = solve(lambda x: x @ a @ x / 2, jac=lambda x: a @ x, options=options)
+    result = solve(lambda x: x @ a @ x / 2, jac=lambda x: a @ x, tol=1e-9, options=options)
     assert result.success and result.nit == 1
 
 
@@ -285,6 +285,6 @@ def test_with_no_tolerance_the_scale_of_f_does_not_matter(has_jac):
 
     for scale in 1e-12, 1.0, 1e12:
         options = dict(jac=has_jac, method=jaxcg.scipy_method, options=dict(iprint=None))
-        result = scipy.optimize.minimize(fun, [1e-3, 2.5], (scale,), **options)
+        result = optimize.minimize(fun, [1e-3, 2.5], (scale,), **options)
         assert result.success
         np.testing.assert_allclose(result.x, [1e-3, 2.2], rtol=1e-6)

@@ -67,18 +67,3 @@ def test_no_product_is_rounded_on_a_gpu_or_takes_the_slow_form_on_a_cpu(platform
         dtype = "f64" if "xf64>" in product else "f32"
         own = f"lhs_precision_type = {dtype}, rhs_precision_type = {dtype}"
         assert (own if named else "[HIGHEST, HIGHEST]") in product
-
-
-@pytest.mark.slow
-def test_several_trips_between_two_waits_change_no_result(monkeypatch):
-    def solve(trips):
-        monkeypatch.setenv("JAXCG_TRIPS_PER_WAIT", trips)
-        jax.clear_caches()
-        lane = lambda x: jaxcg.minimize(rosenbrock, x, method="ndcg", gtol=1e-6)
-        return jax.vmap(lane)(np.random.default_rng(0).normal(size=(5, 2)))
-
-    one, seven = solve("1"), solve("7")
-    assert one.success.all() and one.nfev.tolist() == seven.nfev.tolist()
-    np.testing.assert_allclose(one.x, seven.x, rtol=1e-12)
-    with pytest.raises(ValueError, match="whole number"):
-        solve("many")

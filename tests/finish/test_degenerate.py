@@ -18,7 +18,11 @@ MINIMA = {
     "cubed hinge": (lambda x, y: (x - 1) ** 2 + jnp.maximum(0, y - 2) ** 3, [0, 30], 0),
     "hinge of a sum": (lambda x, y: jnp.maximum(0, x + y) ** 2, [7, 3], 0),
     "squared product": (lambda x, y: (x * y) ** 2, [1, 2], 0),
-    "modulus": (lambda x, y: abs(x + 1j * y - (0.3 + 7j)) ** 2 + abs((x - 0.3) * 1j) ** 2, [1, 2], 0),
+    "modulus": (
+        lambda x, y: abs(x + 1j * y - (0.3 + 7j)) ** 2 + abs((x - 0.3) * 1j) ** 2,
+        [1, 2],
+        0,
+    ),
     "norm": (lambda x, y: jnp.hypot(x + y - 0.3, x - y) ** 2, [100, 2], 0),
     "ring": (lambda x, y: (x**2 + y**2 - 1) ** 2, [3, 0.1], 0),
 }

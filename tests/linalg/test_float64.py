@@ -52,7 +52,7 @@ CASES = {
         np.interp(WIDE_X, np.arange(4), np.arange(4) ** 2),
     ),
     "custom rule": (jax.grad(lambda x: jnp.logaddexp(0, x).sum()), 1 / (1 + np.exp(-WIDE_X))),
-    "scatter": (lambda x: x.at[0].add(jnp.max(x) / 3), WIDE_X + [WIDE_X[2] / 3, 0, 0]),
+    "scatter": (lambda x: x.at[0].add(jnp.max(x) / 3), WIDE_X + np.array([WIDE_X[2] / 3, 0, 0])),
     "bfloat16": (lambda x: (x.astype(jnp.bfloat16) / 3).astype(x.dtype), WIDE_X / 3),
 }
 

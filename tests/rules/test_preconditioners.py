@@ -18,7 +18,7 @@ def test_the_exact_inverse_takes_one_iteration_and_its_negative_fails(method):
     signed = lambda x, v, sign: sign * jnp.linalg.solve(a, v)
     options = dict(method=method, preconditioner=signed)
     fun = lambda x, sign: quadratic(x, a, b)
-    result = jaxcg.minimize(fun, np.ones(8), 1.0, **options)
+    result = jaxcg.minimize(fun, np.ones(8), 1.0, gtol=1e-9, **options)
     assert (result.success, result.nit) == (True, 1)
     np.testing.assert_allclose(result.x, np.linalg.solve(a, b))
     for sign in (-1.0, 0.0, np.nan):

@@ -165,7 +165,7 @@ def test_threads_and_optional_limits_share_one_compilation(compilations):
         (dict(ftol=1e-3), jaxcg.Status.CONVERGED),
     ]:
         assert int(jaxcg.minimize(fun, 0.0, method="cg", **limit).status) == status
-    assert len(compilations) == 1
+    assert len(compilations) == 2  # the descent and the finish
 
 
 def test_a_batchs_threads_have_the_callers_settings():

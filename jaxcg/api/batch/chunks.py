@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcg.drivers import compiled
+from jaxcg.drivers import schedule
 from jaxcg.drivers.bundle import Bundle
 from jaxcg.linalg import xla
 from jaxcg.linalg.scalars import first_of
@@ -105,17 +105,16 @@ class Chunks:
         solve, objective, cold = self.program.start(*self._arguments(common, lane))
         bundle = Bundle(cold)
         state = xla.select(begun, bundle.unpack(packed), cold)
-        work = lambda state: state.counts.nfev + state.counts.nhev
-        before = work(state)
-        pause = compiled.Pause(jnp.int32(MOST + 1), before + jnp.minimum(share, MOST - before))
+        before = state.counts.work
+        pause = schedule.Pause(jnp.int32(MOST + 1), before + jnp.minimum(share, MOST - before))
         with xla.for_one_cpu(self._is_one_cpu):
-            state = compiled.run(solve, objective, state, pause)
+            state = schedule.run(solve, objective, state, pause)
         result = self.program.result(solve, solve.close(state))
         late = result.status == Status.RUNNING.value
         status = first_of((late, Status.TIME_LIMIT), otherwise=result.status)
         fun = jnp.where(result.nfev == 0, jnp.inf, result.fun)
         result = dataclasses.replace(result, status=status, fun=fun)
-        return bundle.pack(state), result, work(state) - before
+        return bundle.pack(state), result, state.counts.work - before
 
     def _advance(self, common: Any, own: list[Any], carry: Carry, share: Array) -> Any:
         """A slice, and whether lanes remain. With no `share`, every lane ends where it stands."""

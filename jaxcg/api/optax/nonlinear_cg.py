@@ -20,21 +20,20 @@ from jaxcg.api.optax.parts import (
     traced_objective,
     unless_all_masked,
 )
-from jaxcg.api.optax_state import (
+from jaxcg.formats.optax_state import (
     VERSION,
     Direction,
     Evaluation,
     NonlinearCGState,
     ShieldedEvaluation,
 )
-from jaxcg.drivers.compiled import opened, trial
-from jaxcg.drivers.objective import Objective
 from jaxcg.linalg import precision, varying, vectors, xla
 from jaxcg.linalg.precision import full_precision
 from jaxcg.linalg.scalars import first_of
 from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
 from jaxcg.rules.steps import line
+from jaxcg.solver.objective import Objective
 from jaxcg.solver.result import Status
 from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import MOST, Move, Noise, Reference, SolverState
@@ -277,13 +276,17 @@ def _search(
 ) -> tuple[Any, Point]:
     """The end of a whole search. Where it is `idle`, f is not evaluated and x stays."""
     along = solve.iteration.line(state, idle)
-    search = along.start(along.first) if objective is None else opened(solve, objective, along)
+    search = along.start(along.first) if objective is None else along.open(objective)
     accepted = search.rule._replace(verdict=line.verdict(otherwise=line.ACCEPTED))
     if objective is None:
         return search._replace(rule=accepted, step=search.rule.step), state.point
     search = xla.select(idle, search._replace(rule=accepted, done=idle), search)
-    step = lambda carry: trial(solve, objective, along, carry[0], MOST)
-    return varying.while_loop(lambda carry: ~carry[0].done, step, (search, state.point))
+
+    def make_trial(carry: tuple[Any, Point]) -> tuple[Any, Point]:
+        point = solve.evaluate(objective, along.next_point(carry[0]))
+        return along.after_trial(carry[0], point, MOST), point
+
+    return varying.while_loop(lambda carry: ~carry[0].done, make_trial, (search, state.point))
 
 
 def _status(verdict: Array) -> Array:

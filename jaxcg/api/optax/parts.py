@@ -10,8 +10,8 @@ import optax
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcg import methods
-from jaxcg.api.optax_state import Direction
+from jaxcg.drivers.builder import build_solve
+from jaxcg.formats.optax_state import Direction
 from jaxcg.linalg import varying, vectors
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.precision import full_precision
@@ -19,9 +19,7 @@ from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
 from jaxcg.rules import settings
 from jaxcg.solver.criteria import Criteria
-from jaxcg.solver.problem import Problem
 from jaxcg.solver.solve import Solve
-from jaxcg.solver.stall import GradientFinish
 from jaxcg.solver.state import MOST
 from jaxcg.spaces.space import Space
 from jaxcg.tracing import cache, structure
@@ -69,14 +67,16 @@ class Tree:
 
     def solve(self, method: Method, valid: Any = True) -> Solve:
         """A solve that only a zero gradient ends: stopping is the job of the user's loop."""
-        method = methods.fitted(method, self.packing.size, self.packing.dtype)
-        valid &= settings.all_valid(method)
-        if method.step.needs.operator:
+
+        def bind(method: Method) -> Method:
+            if not method.step.needs.operator:
+                return method
             q = method.step.q
             on_vectors = lambda x, v: self.vector(q(self.params_at(x), self.like(v)))
-            method = settings.replace(method, step=settings.replace(method.step, q=on_vectors))
+            return settings.replace(method, step=settings.replace(method.step, q=on_vectors))
+
         criteria = Criteria(jnp.int32(MOST), gtol=self.zero)
-        return Solve(Problem(method, Space(), criteria, self.packing, valid), GradientFinish)
+        return build_solve(method, self.packing, criteria, Space(), bind=bind, checks=[valid])
 
     @property
     def zero(self) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcg.api import options
 from jaxcg.api.optax.parts import Tree, compiled, unless_all_masked
-from jaxcg.api.optax_state import VERSION, Direction, ScaleByCGState
+from jaxcg.formats.optax_state import VERSION, Direction, ScaleByCGState
 from jaxcg.linalg import varying, vectors
 from jaxcg.linalg.scalars import over_or
 from jaxcg.methods import Method

@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcg import methods
 from jaxcg.api import options
 from jaxcg.api.scipy import constraints as scipy_constraints
 from jaxcg.api.scipy import options as scipy_options
@@ -20,19 +19,16 @@ from jaxcg.api.scipy.differences import GRADIENT_ERROR, Differences
 from jaxcg.api.scipy.functions import Host, NumPyObjective, solver_settings
 from jaxcg.api.scipy.iterates import drive
 from jaxcg.constraints.lagrangian import Limits
-from jaxcg.constraints.rounds import Rounds, default_ctol
-from jaxcg.finish.handover import finish_for
+from jaxcg.constraints.outer import OuterIteration, default_ctol
+from jaxcg.drivers.builder import build_solve
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
 from jaxcg.methods import Method
 from jaxcg.solver.criteria import Criteria
-from jaxcg.solver.problem import Problem
 from jaxcg.solver.result import Status
-from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import MOST
 from jaxcg.spaces.box import Box
 from jaxcg.spaces.space import Point, Space
-from jaxcg.tracing.program import require_search
 
 _EPS = float(np.finfo(float).eps)
 _GTOL, _ITERATIONS_PER_VARIABLE = 1e-5, 200  # the defaults of SciPy's CG
@@ -75,11 +71,10 @@ def scipy_method(
 
     It takes the options of SciPy's CG, BFGS and L-BFGS-B, and `options={"method": ...}` chooses
     the jaxcg method. With no `tol`, `gtol` or `ftol`, success does not depend on the scale of f. A
-    tolerance has SciPy's meaning, and `maxiter` is 200n by default.
-    `c1` and `c2` replace
-    its search's δ and σ. `ftol` is L-BFGS-B's test on one iteration's relative decrease. With no
-    `jac`, the gradient comes from central differences. It computes in float64. `constraints`
-    are those of SLSQP or trust-constr, and `ctol` is the violation allowed.
+    tolerance has SciPy's meaning, and `maxiter` is 200n by default. `c1` and `c2` replace the
+    search's δ and σ. `ftol` is L-BFGS-B's test on one iteration's relative decrease. With no `jac`,
+    the gradient comes from central differences. It computes in float64. `constraints` are those of
+    SLSQP or trust-constr, and `ctol` is the violation allowed.
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
@@ -110,20 +105,26 @@ def scipy_method(
     maxiter = scipy_options.count("maxiter", maxiter, 0, _ITERATIONS_PER_VARIABLE * x0.size)
     maxfev = MOST if maxfun is None else max(scipy_options.count("maxfun", maxfun, 0) // calls, 1)
     maxls = scipy_options.count("maxls", maxls, 1)
-    if bounds is not None or constraints:
-        require_search(method)
-        x0 = np.clip(x0, *box)
+    x0 = np.clip(x0, *box)
     limited = scipy_constraints.Constraints(constraints, x0, box) if constraints else None
     ctol = options.tolerance("ctol", default_ctol(_EPS) if ctol is None else ctol)
     with solver_settings():
         limits = maxiter, maxfev, min(maxls, MOST - 1)
-        problem = _problem(x0, method, None if bounds is None else box, tests, limits, hess_inv0)
-        problem = dataclasses.replace(problem, rounding_error=_EPS if has_jac else GRADIENT_ERROR)
-        rounds = None
+        outer = None
         if limited is not None:
             lower, upper = jnp.asarray(limited.lower), jnp.asarray(limited.upper)
-            rounds = Rounds(Limits(lower, upper, _EPS), jnp.asarray(ctol))
-        solve = Solve(problem, finish_for, rounds)
+            outer = OuterIteration(Limits(lower, upper, _EPS), jnp.asarray(ctol))
+        packing = Packing.of([x0])
+        solve = build_solve(
+            method,
+            packing,
+            _criteria(tests, limits),
+            Space() if bounds is None else Box(*(packing.spread([side]) for side in box)),
+            outer=outer,
+            preconditioner=_preconditioner(hess_inv0, x0.size),
+            has_products=False,
+            rounding_error=_EPS if has_jac else GRADIENT_ERROR,
+        )
     differences = Differences(
         box[0], box[1], absolute=eps, relative=finite_diff_rel_step, gtol=gtol or 0.0
     )
@@ -167,27 +168,19 @@ def scipy_method(
     return result
 
 
-def _problem(
-    x0: np.ndarray,
-    method: Method,
-    box: Any,
-    tests: scipy_options.Tests,
-    limits: tuple[int, int, int],
-    hess_inv0: Any,
-) -> Problem:
-    packing = Packing.of([x0])
-    space = Space() if box is None else Box(*(packing.spread([side]) for side in box))
+def _criteria(tests: scipy_options.Tests, limits: tuple[int, int, int]) -> Criteria:
     # An order below 1 gives no norm, so `tests` applies gtol, and the solver does not.
     gtol, norm = (0.0, math.inf) if tests.norm < 1 else (tests.gtol, tests.norm)
     maxiter, maxfev, maxls = map(jnp.int32, limits)
-    criteria = Criteria(
+    return Criteria(
         maxiter, maxfev, None if tests.gtol is None else jnp.asarray(gtol), norm=norm, maxls=maxls
     )
-    given = None
-    if hess_inv0 is not None:
-        given = Partial(_times, jnp.asarray(scipy_options.inverse_hessian(hess_inv0, x0.size)))
-    method = methods.fitted(method, x0.size, packing.dtype)
-    return Problem(method, space, criteria, packing, jnp.asarray(True), given, has_products=False)
+
+
+def _preconditioner(hess_inv0: Any, n: int) -> Any:
+    if hess_inv0 is None:
+        return None
+    return Partial(_times, jnp.asarray(scipy_options.inverse_hessian(hess_inv0, n)))
 
 
 def _times(matrix: Array, x: Vector, v: Vector) -> Vector:

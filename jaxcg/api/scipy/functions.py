@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxcg.api.scipy.constraints import Constraints
 from jaxcg.api.scipy.differences import Differences
-from jaxcg.drivers.objective import Objective
 from jaxcg.linalg.vectors import Vector
+from jaxcg.solver.objective import Objective
 
 
 @contextlib.contextmanager
@@ -33,7 +33,7 @@ def current_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
 
 @dataclasses.dataclass(frozen=True)
 class NumPyObjective(Objective):
-    """The solver runs with `solver_settings`, and the user's code with those that it was called in."""
+    """The solver runs with `solver_settings`, and the user's code with the caller's settings."""
 
     jacobian: Any = None
 
@@ -51,7 +51,7 @@ class NumPyObjective(Objective):
         own = outside(lambda x: (host.value(x), None)), outside(host.evaluate)
         if constraints is None:
             return cls(*own)
-        return cls(*own, outside(constraints.values), outside(constraints.jacobian))
+        return cls(*own, outside(constraints.values), jacobian=outside(constraints.jacobian))
 
     def linearized(self, x: Vector) -> Any:
         return self.constraints(x), lambda v: ((np.asarray(v) @ self.jacobian(x),),)

@@ -1,22 +1,24 @@
 """A solve on the host's driver, with SciPy's own tests and callback after each iteration."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcg.api.scipy.functions import current_settings, solver_settings
 from jaxcg.api.scipy.options import Tests
-from jaxcg.constraints import rounds
+from jaxcg.constraints import outer
 from jaxcg.constraints.multipliers import Stage
 from jaxcg.drivers import host
-from jaxcg.drivers.objective import Objective
 from jaxcg.rules.steps.line import ACCEPTED
+from jaxcg.solver.objective import Objective
 from jaxcg.solver.result import Status, message
 from jaxcg.solver.solve import Solve
-from jaxcg.solver.state import SolverState, Turn
+from jaxcg.solver.state import SolverState
 from jaxcg.spaces.space import Point
 
 Report = Callable[[Point, int], None]  # of each iterate and its number; it may raise StopIteration
@@ -32,42 +34,50 @@ class Outcome(NamedTuple):
     parts: Any  # of the augmented Lagrangian, if there are constraints
 
 
+class _StopError(Exception):
+    """It carries the last state, and the message of the test that was met, if one was."""
+
+
 def drive(
     solve: Solve, objective: Objective, x0: np.ndarray, report: Report, tests: Tests
 ) -> Outcome:
     """Iterate until the solver, the callback or one of SciPy's own `tests` ends the solve."""
-    user_settings, words, stopped = current_settings(), None, False
-    replies = host.Replies(objective.reply, objective.reply, is_opaque=True)
+    user_settings, last_nit = current_settings(), 0
+
+    def observe(before: Point, state: SolverState) -> None:
+        nonlocal last_nit
+        nit, search = int(np.asarray(state.counts.nit)), state.descent.search
+        has_moved, last_nit = nit > last_nit, nit
+        is_accepted = np.asarray(search.rule.verdict) == ACCEPTED and np.asarray(search.step) != 0
+        success = tests.met(before if is_accepted else None, state.point)
+        if success and solve.outer is not None and not _is_feasible(solve, state):
+            success = None
+        try:
+            if has_moved:
+                with user_settings():
+                    report(_shown(state), nit)
+        except StopIteration:
+            raise _StopError(state, success) from None
+        if success:
+            raise _StopError(state, success)
+
+    reply = functools.partial(host.reply, objective)
     with solver_settings():
-        state = _init(solve, x0)
-        if tests.curvatures is not None:  # that test is cheaper, so the finish waits for a stall
-            state = state._replace(finish=state.finish._replace(threshold=np.float64(0)))
-        for before, state, moved in host.run(solve, replies, state):  # noqa: B020
-            # Within a search, or just after the finish, f has not been evaluated at the state's x.
-            if not np.asarray(state.descent.search.done) or np.asarray(before.turn) == Turn.FINISH:
-                continue
-            accepted = moved and np.asarray(state.descent.search.rule.verdict) == ACCEPTED
-            accepted = accepted and np.asarray(state.descent.search.step) != 0
-            words = tests.met(before.point if accepted else None, state.point)
-            if words and solve.rounds is not None and not _is_feasible(solve, state):
-                words = None
-            if moved:
-                try:
-                    with user_settings():
-                        report(_shown(state), int(np.asarray(state.counts.nit)))
-                except StopIteration:
-                    stopped = True
-            if words or stopped:
-                break
+        state, success, was_stopped = _init(solve, x0), None, False
+        if tests.curvatures is not None:  # That test is cheaper, so the finish waits for a stall.
+            threshold = jnp.zeros_like(state.finish.threshold)
+            state = state._replace(finish=state.finish._replace(threshold=threshold))
+        try:
+            state = host.run(solve, host.Replies(reply, reply, is_opaque=True), state, observe)
+        except _StopError as stop:
+            (state, success), was_stopped = stop.args, True
         status = Status(int(_status(solve, state)))
         cause = solve.finish.cause(state)
-        cause = cause if solve.rounds is None else rounds.cause(state, cause)
-        if words or stopped:  # a stop never undoes a success
-            succeeded = words or status == Status.CONVERGED
-            status = Status.CONVERGED if succeeded else Status.STOPPED
-        words = words or message(status, int(cause))
-        parts = jax.device_get(state.point.aux)
-        return Outcome(_shown(state), int(state.counts.nit), status, words, parts)
+        cause = cause if solve.outer is None else outer.cause(state, cause)
+        if was_stopped and status != Status.CONVERGED:  # A stop never undoes a success.
+            status = Status.CONVERGED if success else Status.STOPPED
+        text, parts = success or message(status, int(cause)), jax.device_get(state.point.aux)
+        return Outcome(_shown(state), int(state.counts.nit), status, text, parts)
 
 
 def _shown(state: SolverState) -> Point:
@@ -88,5 +98,5 @@ def _status(solve: Solve, state: SolverState) -> Array:
 
 @jax.jit
 def _is_feasible(solve: Solve, state: SolverState) -> Array:
-    goal = solve.rounds.subproblem(solve, state.rounds).goal
-    return goal.is_met(state.point.aux) & (state.rounds.stage == Stage.USUAL.value)
+    goal = solve.outer.subproblem(solve, state.outer).goal
+    return goal.is_met(state.point.aux) & (state.outer.stage == Stage.USUAL.value)

@@ -135,7 +135,7 @@ class Tests:
             # A whole Hessian would cost n more gradients, but differences give its diagonal for
             # nothing. So the test is that no variable, moved alone, would have far to go.
             sizes = np.maximum(abs(x), np.where(self.x0 == 0, 1, abs(self.x0)))
-            is_met = np.all((abs(g) < _NEGLIGIBLE * self.curvatures() * sizes)[is_free])
+            is_met = all((abs(g) < _NEGLIGIBLE * self.curvatures() * sizes)[is_free])
         else:  # An order below 1 gives no norm, so the solver cannot apply this gtol itself.
             with np.errstate(all="ignore"):
                 is_met = not is_free.any() or np.linalg.norm(g[is_free], self.norm) <= self.gtol

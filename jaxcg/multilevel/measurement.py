@@ -1,15 +1,17 @@
-"""The machine that measures the multilevel scales: at the start, and once H has changed."""
+"""Measure the multilevel scales: at the start, and again whenever the Hessian has changed."""
 
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.curvature import hessian
+from jaxcg.curvature.hessian import evaluations_per_product
 from jaxcg.linalg import vectors, xla
+from jaxcg.linalg.cg import Operator
 from jaxcg.linalg.scalars import among, first_of, over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.multilevel import scales
@@ -18,9 +20,11 @@ from jaxcg.multilevel.preconditioner import Fields, Multilevel
 from jaxcg.multilevel.scales import Scales
 from jaxcg.rules.preconditioners import Dense
 from jaxcg.solver.iteration import Outcome
+from jaxcg.solver.objective import Objective
 from jaxcg.solver.problem import Problem
 from jaxcg.solver.result import Status
-from jaxcg.solver.state import STARTS, Kind, Move, Request, SolverState, Turn
+from jaxcg.solver.state import STARTS, Move, SolverState, Turn
+from jaxcg.spaces.space import Point
 
 _SAMPLES = 3  # products at scales of the right size; more save fewer steps than they cost
 _MOST_PRODUCTS = 10  # each halves the logarithm of a scale's error
@@ -30,10 +34,16 @@ _LEAST_STEPS = 6  # between two measurements, so that products stay the smaller 
 
 class MultilevelState(NamedTuple):
     scales: list[Scales]
-    taken: Array  # products of this measurement
-    samples: Array  # those of them that came at scales of the right size
     steps: Array  # iterations since the last measurement
     drift: Array  # how much the Hessian has changed in those, relatively
+
+
+class _Sampling(NamedTuple):
+    """A measurement in progress."""
+
+    scales: list[Scales]
+    products: Array
+    samples: Array  # the products that were taken with scales of the right size
 
 
 def added_to(problem: Problem, tied: Sequence[bool]) -> Problem:
@@ -45,21 +55,21 @@ def added_to(problem: Problem, tied: Sequence[bool]) -> Problem:
             f"{SHORTEST} points. The shapes in x0 are {shapes}. "
             "Give a field the shape of its grid, or leave the preconditioner out."
         )
-    machine = Machine(fields, tuple(tied))
-    return dataclasses.replace(problem, preconditioner=Multilevel(fields), multilevel=machine)
+    measurement = Measurement(fields, tuple(tied))
+    return dataclasses.replace(problem, preconditioner=Multilevel(fields), multilevel=measurement)
 
 
 @dataclasses.dataclass(frozen=True)
-class Machine:
+class Measurement:
     fields: Fields
     tied: tuple[bool, ...]  # the arrays whose channels turn into each other, as on a manifold
 
     def init(self, x: Vector) -> MultilevelState:
         guess = [*map(scales.guessed, self.fields.grids, self.fields.split(x))]
         count = jnp.zeros((), jnp.int32)
-        return MultilevelState(guess, count, count, count, jnp.full((), jnp.inf, x[0].dtype))
+        return MultilevelState(guess, count, jnp.full((), jnp.inf, x[0].dtype))
 
-    def measured(self, problem: Problem, state: SolverState) -> Problem:
+    def applied_to(self, problem: Problem, state: SolverState) -> Problem:
         """The problem whose preconditioner has the latest scales."""
         own = state.multilevel
         preconditioner = Multilevel.of(self.fields, own.scales, is_guess=own.drift == jnp.inf)
@@ -80,55 +90,66 @@ class Machine:
         turn = first_of((due, Turn.MULTILEVEL), otherwise=state.turn)
         return state._replace(turn=turn, multilevel=own._replace(steps=steps, drift=drift))
 
-    def ask(self, problem: Problem, state: SolverState) -> Request:
-        """A product with a random vector or, without second derivatives, a nearby gradient."""
-        space, point = problem.space, state.point
-        probe = functools.partial(scales.probe, seed=state.counts.nhev)
-        fields = [*map(probe, self.fields.grids, state.multilevel.scales)]
-        v = space.tangent(point, weak=True)(self.fields.join(fields, point.x))
-        velocity = xla.once(space.lift(point, v))
-        if problem.has_products:
-            return Request(Kind.PRODUCT, point.x, velocity)
-        # The values in one field share a unit, so the largest gives the size of all.
-        size = lambda x: jnp.where(jnp.any(x != 0), jnp.max(abs(x), initial=0), 1)
-        h = hessian.difference_step(velocity, vectors.each(size, point.x), problem.epsilon(point.f))
-        x = space.short_of_walls(point, True).retract(point, vectors.scaled(h, v))
-        return Request(Kind.GRADIENT, problem.packing.round(x), velocity, note=h)
-
-    def tell(
-        self, problem: Problem, state: SolverState, request: Request, reply: Any
+    def measure(
+        self, problem: Problem, objective: Objective, state: SolverState, wanted: Array
     ) -> SolverState:
-        own, space, point = state.multilevel, problem.space, state.point
-        if problem.has_products:
-            hv = reply[1]
-        else:
-            hv = vectors.scaled(over_or(0, 1.0, request.note), vectors.subtract(reply.g, point.g))
-        assert request.v is not None
-        tangent = space.tangent(point, weak=True)
-        hv = xla.once(tangent(hessian.finite(space.hessian(point, request.v, hv))))
-        free = tangent(vectors.filled(hv, 1))
-        matters = lambda hv, g, free: (hv != 0) | (g != 0) | (free == 0)
-        moves = self.fields.split(vectors.each(matters, hv, space.gradient(point), free))
-        weight = 1 / (own.samples + 1).astype(own.drift.dtype)
-        each = zip(self.fields.grids, own.scales, self.fields.split(hv), self.tied, strict=True)
-        levels, sized = zip(
-            *(scales.balanced(grid, s, v, weight, tied) for grid, s, v, tied in each), strict=True
-        )
-        taken, samples = own.taken + 1, own.samples + jnp.int32(jnp.all(jnp.array(sized)))
-        counts = state.counts._replace(nhev=state.counts.nhev + 1)
-        # The last evaluation is the descent's, which then reports the limit.
-        done = (samples >= _SAMPLES) | (taken >= _MOST_PRODUCTS)
-        done |= problem.criteria.evaluations_left(counts) < 2
-        zero = jnp.zeros_like(taken)
-        taken, samples = xla.select(done, (zero, zero), (taken, samples))
-        new = MultilevelState(
-            [*map(Scales, levels, moves)], taken, samples, zero, jnp.zeros_like(own.drift)
-        )
+        """Refine the scales with a few Hessian-vector products, in the lanes where `wanted`."""
+        product, cost = _hessian(problem, objective, state.point), evaluations_per_product(problem)
+        # One evaluation is left for the descent, which then reports the limit.
+        affordable = (problem.criteria.evaluations_left(state.counts) - 1) // cost
+        most = jnp.clip(affordable, 1, _MOST_PRODUCTS)
+
+        def is_incomplete(carry: _Sampling) -> Array:
+            return wanted & (carry.samples < _SAMPLES) & (carry.products < most)
+
+        def refine(carry: _Sampling) -> _Sampling:
+            seed = state.counts.nhev + carry.products
+            return self._refined(problem, state.point, product, carry, seed)
+
+        zero = jnp.int32(0)
+        end = xla.repeat(is_incomplete, refine, _Sampling(state.multilevel.scales, zero, zero))
         # Pairs hold for any preconditioner. A dense matrix is positive definite only with its own.
         move = Move.RESTART if isinstance(problem.method.preconditioner, Dense) else Move.RESUME
-        return state.with_descent(move=first_of(otherwise=move))._replace(
-            turn=first_of((done, Turn.DESCENT), otherwise=state.turn), counts=counts, multilevel=new
+        steps, drift = state.multilevel.steps, state.multilevel.drift
+        return state.with_descent(
+            move=first_of((wanted, move), otherwise=state.descent.move)
+        )._replace(
+            turn=first_of((wanted, Turn.DESCENT), otherwise=state.turn),
+            counts=state.counts._replace(nhev=state.counts.nhev + cost * end.products),
+            multilevel=MultilevelState(
+                end.scales, jnp.where(wanted, 0, steps), jnp.where(wanted, 0, drift)
+            ),
         )
+
+    def _refined(
+        self, problem: Problem, point: Point, product: Operator, old: _Sampling, seed: Array
+    ) -> _Sampling:
+        """The scales after one more product with a random vector."""
+        space, fields = problem.space, self.fields
+        tangent = space.tangent(point, weak=True)
+        probes = [*map(functools.partial(scales.probe, seed=seed), fields.grids, old.scales)]
+        operator = hessian.within(space, point, tangent, lambda v: product(xla.once(v)))
+        hv = xla.once(operator(fields.join(probes, point.x)))
+
+        free = tangent(vectors.filled(hv, 1))
+        affects_f = lambda hv, g, free: (hv != 0) | (g != 0) | (free == 0)
+        moves = fields.split(vectors.each(affects_f, hv, space.gradient(point), free))
+        weight = 1 / (old.samples + 1).astype(point.x[0].dtype)
+        arrays = zip(fields.grids, old.scales, fields.split(hv), self.tied, strict=True)
+        balanced = [scales.balanced(grid, s, v, weight, tied) for grid, s, v, tied in arrays]
+        levels, had_right_size = zip(*balanced, strict=True)
+        samples = old.samples + jnp.int32(jnp.all(jnp.array(had_right_size)))
+        return _Sampling([*map(Scales, levels, moves)], old.products + 1, samples)
+
+
+def _hessian(problem: Problem, objective: Objective, point: Point) -> Operator:
+    """The product with f's Hessian at the point, in the user's dtype."""
+    if problem.has_products:
+        return functools.partial(objective.hessian_product, point.x)
+    # The values in one field share a unit, so the largest gives the size of all.
+    size = lambda x: jnp.where(jnp.any(x != 0), jnp.max(abs(x), initial=0), 1)
+    sizes, error = vectors.each(size, point.x), problem.epsilon(point.f)
+    return hessian.by_differences(problem.space, objective.evaluate, point, sizes, error)
 
 
 def _change(problem: Problem, outcome: Outcome) -> Array:

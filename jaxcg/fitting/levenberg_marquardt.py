@@ -14,11 +14,11 @@ from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxcg.curvature.dense import times
-from jaxcg.drivers.objective import Objective
 from jaxcg.fitting import jacobian
 from jaxcg.linalg import varying, vectors, xla
 from jaxcg.linalg.precision import full_precision
 from jaxcg.linalg.scalars import among, first_of, over_or
+from jaxcg.solver.objective import Objective
 from jaxcg.solver.problem import Problem
 from jaxcg.solver.result import Status
 from jaxcg.solver.solve import Solve
@@ -59,7 +59,7 @@ class Step(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Machine:
+class LevenbergMarquardt:
     tries_again: bool  # whether a failure is followed by the quasi-Newton descent from x0
 
     def init(self, state: SolverState) -> SolverState:
@@ -115,7 +115,7 @@ class Machine:
         ends = has_settled | has_stalled | is_overdue | (own.damping > eps**-2)
         ends |= ~_can_afford_trial(problem, state)
         state = state._replace(turn=first_of((ends, Turn.DESCENT), otherwise=Turn.FIT))
-        return solve.stepped(solve.finish.with_test(state, ends), is_accepted)
+        return solve.after_whole_step(solve.finish.with_test(state, ends), is_accepted)
 
     def reviewed(self, solve: Solve, state: SolverState) -> SolverState:
         """Follow a failure with the second try, and end that with the better of the two."""

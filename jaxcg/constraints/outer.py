@@ -12,14 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.constraints import slopes
 from jaxcg.constraints.lagrangian import Limits, Parts, Penalty
-from jaxcg.constraints.multipliers import Progress, RoundState, Scales, Stage
+from jaxcg.constraints.multipliers import OuterState, Progress, Scales, Stage
+from jaxcg.constraints.slopes import Slopes
 from jaxcg.constraints.subproblem import EARLY, Goal, Subproblem, is_on_target
-from jaxcg.constraints.survey import Survey, lengths
 from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import among, first_of
 from jaxcg.linalg.vectors import Vector
 from jaxcg.rules.settings import static
+from jaxcg.solver.objective import Objective
 from jaxcg.solver.result import Cause, Status
 from jaxcg.solver.solve import Solve
 from jaxcg.solver.stall import is_far
@@ -44,7 +46,7 @@ ENDS_OF_A_ROUND = (
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Rounds:
+class OuterIteration:
     """The machine of the constraints: it decides the multipliers and the penalty."""
 
     limits: Limits
@@ -57,29 +59,40 @@ class Rounds:
         point, zeros = state.point, jnp.zeros_like(self.limits.lower)
         parts = Parts(point.f, point.g, point.aux, zeros, zeros, zeros, zeros)
         return state._replace(
-            point=point._replace(aux=parts), rounds=RoundState.blank(point.x, zeros)
+            point=point._replace(aux=parts), outer=OuterState.blank(point.x, zeros)
         )
 
     def warmed(self, state: SolverState, old: SolverState) -> SolverState:
         """A warm start, with the λ and ρ of an `old` solve unless that had lost its way."""
         sound = among(old.status, (Status.RUNNING, Status.CONVERGED, Status.ITERATION_LIMIT))
-        sound &= among(old.rounds.stage, (Stage.OPENING, Stage.USUAL, Stage.SQP))
-        kept = dict(multipliers=old.point.aux.multipliers, root_penalty=old.rounds.root_penalty)
-        warm = state._replace(rounds=state.rounds._replace(**kept))
+        sound &= among(old.outer.stage, (Stage.OPENING, Stage.USUAL, Stage.SQP))
+        kept = dict(multipliers=old.point.aux.multipliers, root_penalty=old.outer.root_penalty)
+        warm = state._replace(outer=state.outer._replace(**kept))
         return xla.select(sound, warm, state.with_descent(move=first_of(otherwise=Move.START)))
 
-    def subproblem(self, solve: Solve, own: RoundState) -> Subproblem:
+    def subproblem(self, solve: Solve, own: OuterState) -> Subproblem:
         weight, margin = (~own.restores).astype(self.ctol.dtype), self._margin(own.scales)
         penalty = Penalty(self.limits, own.multipliers, own.root_penalty, margin, weight)
         return self.kind.of(solve, penalty, self.goal(own))
 
-    def survey(self, solve: Solve, state: SolverState) -> Any:
-        """The measurement of the constraints' scales, if x has moved far since the last."""
-        x, own, sizes = state.point.x, state.rounds, lengths(state.point.x)
-        [moved] = vectors.largest(vectors.divide(vectors.subtract(x, own.scales.x), sizes))
-        wanted = (moved > _STALE) | (own.stage != Stage.USUAL.value)
-        wanted &= state.turn == Turn.CONSTRAINTS.value
-        return Survey(solve.problem, state.point, sizes, self.limits.eps, wanted)
+    def is_valid(self) -> Array:
+        return self.limits.is_valid() & (self.ctol >= 0)
+
+    def update(
+        self, solve: Solve, objective: Objective, state: SolverState, wanted: Array
+    ) -> SolverState:
+        """End the solve, or begin the next subproblem. Only a `wanted` lane evaluates anything."""
+        lengths = slopes.lengths(state.point.x)
+        wanted &= self._scales_are_stale(state, lengths)
+        values = slopes.by_differences(
+            solve.problem, objective, state.point, lengths, self.limits.eps, wanted
+        )
+        return self._next_subproblem(solve, state, Slopes(values, lengths, wanted))
+
+    def _scales_are_stale(self, state: SolverState, lengths: Vector) -> Array:
+        moves = vectors.subtract(state.point.x, state.outer.scales.x)
+        [moved] = vectors.largest(vectors.divide(moves, lengths))
+        return (moved > _STALE) | (state.outer.stage != Stage.USUAL.value)
 
     def _ctol(self, scales: Scales) -> Array:
         if not self.relative:
@@ -91,7 +104,7 @@ class Rounds:
         room = (self.limits.upper - self.limits.lower) / 2
         return jnp.clip(scales.noise - self._ctol(scales), 0, room)
 
-    def goal(self, outer: RoundState) -> Goal:
+    def goal(self, outer: OuterState) -> Goal:
         """ctol alone would let a constraint in a small unit go unheeded."""
         scales, eps = outer.scales, self.limits.eps
         share = jnp.clip(self.ctol, default_ctol(eps), _LOOSEST)
@@ -107,18 +120,17 @@ class Rounds:
         hidden = jnp.minimum(_NEAR_ROUNDING * self.limits.eps * scales.size, self.ctol)
         return jnp.maximum(_NEAR_ROUNDING * scales.noise, hidden)
 
-    def update(self, solve: Solve, state: SolverState, survey: Any) -> SolverState:
+    def _next_subproblem(self, solve: Solve, state: SolverState, measured: Slopes) -> SolverState:
         """The state that ends the solve, or begins the next round."""
-        old, x, parts = state.rounds, state.point.x, state.point.aux
+        old, x, parts = state.outer, state.point.x, state.point.aux
         ended = solve.finish.closed(state, old.ending)
         opening, restoring = old.stage == Stage.OPENING.value, old.restores
         usual, may_retry = ~opening & ~restoring, old.retries < _RETRIES
         paused = among(ended, ENDS_OF_A_ROUND)
-        scales = old.scales.measured(x, survey.slopes(old.survey), parts, self.limits.eps)
-        scales = xla.select(jnp.any(survey.wanted), scales, old.scales)
+        scales = old.scales.measured(x, measured.values, parts, self.limits.eps)
+        scales = xla.select(measured.is_new, scales, old.scales)
         g = solve.problem.space.force(state.point._replace(g=parts.g))
-        force = vectors.norm(vectors.multiply(survey.lengths, g))
-        old = old._replace(survey=old.survey.cleared())
+        force = vectors.norm(vectors.multiply(measured.lengths, g))
         outer = old._replace(scales=scales)
         goal, rounded = self.goal(outer), jnp.all(parts.violation <= self._most_noise(scales))
         outer = outer.having_seen(parts, goal.ctol)
@@ -165,24 +177,24 @@ class Rounds:
         forget |= opening & ~jnp.any(old.root_penalty > 0)
         following = begun(solve, state, new, xla.select(astray, old.anchor, x), forget)
         outer = outer._replace(unmet=~met & (status == Status.PRECISION_LIMIT.value))
-        state = xla.select(status == Status.RUNNING.value, following, state._replace(rounds=outer))
+        state = xla.select(status == Status.RUNNING.value, following, state._replace(outer=outer))
         return state._replace(status=status, turn=first_of(otherwise=Turn.DESCENT))
 
 
-def begun(solve: Solve, state: SolverState, own: RoundState, x: Vector, forget: Any) -> SolverState:
+def begun(solve: Solve, state: SolverState, own: OuterState, x: Vector, forget: Any) -> SolverState:
     """A round from x. The descent keeps its curvature unless it is to `forget`."""
     zero = jnp.zeros_like(own.progress.decrease)
     move = first_of((forget, Move.START), otherwise=Move.WARM_START)
     return state.with_descent(move=move)._replace(
         point=state.point._replace(x=x),
         finish=solve.finish.renewed(state),
-        rounds=own._replace(progress=Progress(state.counts.nit, zero, zero)),
+        outer=own._replace(progress=Progress(state.counts.nit, zero, zero)),
     )
 
 
 def cause(state: SolverState, otherwise: Any) -> Array:
     """The likely reason for a `PRECISION_LIMIT`."""
-    return first_of((state.rounds.unmet, Cause.CTOL), otherwise=otherwise)
+    return first_of((state.outer.unmet, Cause.CTOL), otherwise=otherwise)
 
 
 def default_ctol(eps: float) -> float:

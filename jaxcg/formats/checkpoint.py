@@ -38,8 +38,8 @@ _PLAIN = {
     "dense_weight": f"{_MEMORY}.weight",
     "dense_product": f"{_MEMORY}.product",
     "dense_empty": f"{_MEMORY}.empty",
-    "multipliers": "rounds.multipliers",
-    "root_penalty": "rounds.root_penalty",
+    "multipliers": "outer.multipliers",
+    "root_penalty": "outer.root_penalty",
     **{f"history_{name}": f"history.{name}" for name in ("fun", "grad_norm", "step", "beta")},
 }
 _VECTORS = {
@@ -169,8 +169,8 @@ def _warm(state: SolverState, saved: Mapping[str, Any]) -> SolverState:
     if state.status != Status.RUNNING:
         return state
     state = _replaced(state, "descent.direction.since_restart", np.int32(1))
-    if state.rounds is not None:  # an opening round keeps the multipliers and the penalty
-        state = _replaced(state, "rounds.stage", np.int32(Stage.OPENING))
+    if state.outer is not None:  # an opening round keeps the multipliers and the penalty
+        state = _replaced(state, "outer.stage", np.int32(Stage.OPENING))
     return state.with_descent(move=np.int32(Move.WARM_START))
 
 
@@ -182,7 +182,7 @@ def _check_solver(saved: Mapping[str, Any], fresh: SolverState, method: MethodNa
         same, name = text == method.text, f", which is made of {text}"
     if not same:
         raise ValueError(f"This state was saved with another method{name}. Use that method.")
-    if ("multipliers" in saved) != (fresh.rounds is not None):
+    if ("multipliers" in saved) != (fresh.outer is not None):
         raise ValueError(
             "Only one of this solver and the saved state has constraints. Use the same."
         )
@@ -236,7 +236,7 @@ def _layout(rest: dict[str, Any], packing: Packing) -> int:
 
 
 def _places(state: SolverState) -> dict[str, str]:
-    return _PLACES if state.rounds is None else _CONSTRAINED
+    return _PLACES if state.outer is None else _CONSTRAINED
 
 
 def _present(state: SolverState) -> list[tuple[str, Any]]:

@@ -1,0 +1,1 @@
+"""What users store: the optax states and the arrays of `Solver.save`, with their migrations."""
