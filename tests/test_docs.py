@@ -13,7 +13,7 @@ import pytest
 import jaxcg
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def samples(page):
@@ -67,3 +67,8 @@ def test_the_reference_names_everything_public():
     modules = jaxcg, jaxcg.directions, jaxcg.steps, jaxcg.restarts, jaxcg.preconditioners
     for name in [*(name for module in modules for name in module.__all__), *jaxcg.methods.names()]:
         assert re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text), name
+
+
+def test_the_site_has_the_docstring_of_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert set(jaxcg.__all__) <= set(re.findall(r"^::: jaxcg\.(\w+)$", text, re.M))
