@@ -59,10 +59,12 @@ class Dense:
     ) -> Model:
         matrix = dense.matrix_of(hessian, g, self.problem.products_at_once)
         scale = vectors.unravel(dense.scale_of(matrix, vectors.ravel(sizes)), g)
-        # A variable whose curvature vanishes keeps its scale (Moré, 1978). JAX finds none for
-        # abs(z)**2 at 0, for example.
-        scale = vectors.each(lambda new, old: jnp.where(new > 0, new, old), scale, old.scale)
-        scale = xla.once(_with_slopes(scale, g, sizes, damping > 0))
+        scale = _with_slopes(scale, g, sizes, damping > 0)
+        # A variable with no slope and no curvature keeps its scale (Moré, 1978). JAX finds no
+        # curvature for abs(z)**2 at 0, for example.
+        scale = xla.once(
+            vectors.each(lambda new, old: jnp.where(new > 0, new, old), scale, old.scale)
+        )
         values, axes = jnp.linalg.eigh(dense.scaled(matrix, vectors.ravel(scale)))
         return Model(scale, values, axes, abs(values - old.eigenvalues) < values / 10)
 

@@ -27,7 +27,7 @@ class Phase(enum.IntEnum):
     LAST_STEP = 1  # the negligible Newton step
     SOFT = 2  # probes on both sides, along the direction of least curvature
     FLAT = 3  # probes that move the variables without curvature in random directions
-    BACK = 4  # bisection towards x0, along the directions without curvature, for where f changes
+    BACK = 4  # bisection along the directions without curvature, for where f begins to change
     TAIL = 5  # one trial short of that place, to see whether f fades into its level
     PASSED = 6
     PLATEAU = 7
@@ -101,7 +101,8 @@ class Line(NamedTuple):
         is_located = has_changed & ((change < MARGIN * threshold) | (half < NEGLIGIBLE / MARGIN))
         tail = self.t * (1 - _TAIL * over_or(1, trial.change, trial.slope))
         has_tail = is_located & (tail > 0) & (tail < self.t)
-        is_finished = ~has_tail & (is_located | (is_first & ~has_changed) | (half < NEGLIGIBLE**3))
+        shows_nothing = is_first & ~(has_changed & jnp.isfinite(change))
+        is_finished = shows_nothing | (~has_tail & (is_located | (half < NEGLIGIBLE**3)))
         return Line(
             phase=first_of((has_tail, Phase.TAIL), otherwise=Phase.BACK),
             t=jnp.where(has_tail, tail, self.t + jnp.where(has_changed, -half, half)),

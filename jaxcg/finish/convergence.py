@@ -51,7 +51,10 @@ class Step(NamedTuple):
             vectors.divide(solution.u, accuracy.sizes),
             vectors.each(share, solution.u, accuracy.resolution),
         )
-        is_singular = abs(solution.curvature) <= least_curvature(problem)
+        # Just beside a symmetry's minima, the curvature along it may be slightly negative.
+        is_singular = (solution.curvature <= least_curvature(problem)) & (
+            solution.curvature > -SMALL
+        )
         is_exact = (system.damping == 0) & ((solution.residual <= system.target) | is_singular)
         contraction = over_or(1, decrement, self.decrement)
         # Towards exp(−x) or 1/x, each step is as long as the last and gains about half as much.

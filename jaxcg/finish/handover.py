@@ -228,9 +228,10 @@ class NewtonFinish(GradientFinish):
     def closed(self, state: SolverState, status: Array) -> Array:
         """If x has left for infinity, f is unbounded, unless it has levelled out at 0."""
         f, [size] = self.problem.wide(state.point.f), vectors.largest(state.point.x)
-        # At the very edge of the range, the gradient underflows and x passes for a minimum.
-        is_at_edge = (status == Status.CONVERGED.value) & (size > jnp.finfo(size.dtype).max / 100)
-        has_run_off = is_at_edge | among(status, (*_FAILURES, Status.NO_MINIMUM))
+        # Far along an asymptote, the gradient underflows and x passes for a minimum.
+        has_underflowed = state.finish.has_faded | (size > jnp.finfo(size.dtype).max / 100)
+        has_run_off = (status == Status.CONVERGED.value) & has_underflowed
+        has_run_off |= among(status, (*_FAILURES, Status.NO_MINIMUM))
         has_run_off &= (state.counts.nit > 0) & is_far(state, f)
         is_level = abs(f) < self.problem.epsilon(f) * state.descent.noise.ceiling
         return first_of(

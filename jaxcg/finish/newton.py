@@ -28,6 +28,7 @@ from jaxcg.spaces.space import Point
 _PATIENCE = 12  # Trials without progress. Backtracking shortens a step by 1e7 in as many.
 _MOST_TRIALS = 40  # Then the descent has another turn, as it is quicker in a long curved valley.
 _RESIDUAL = 1e-9  # Of x's length: the slope of a valley worth 1% of f, at a condition of 1e12.
+_MOST_LOOKS = 16  # Random lines on which f is constant, before a variable counts as unused.
 _LANCZOS_STEPS = 12  # In k steps, Lanczos finds a negative curvature of 1/k² of the largest one.
 
 
@@ -38,6 +39,7 @@ class State(NamedTuple):
     line: Line
     step: Step
     trials: Array  # of the searches
+    looks: Array  # the lines along which the check `BACK` has looked
     idle: Array  # trials since the last progress
     work: Array  # evaluations and products
     obstacle: Array
@@ -66,6 +68,7 @@ class Newton:
             *(Point(self.entry, zero, zeros), model, zeros, Line.start(count, zero + 1)),
             step=Step.blank(zero),
             trials=count,
+            looks=count,
             idle=count,
             work=count,
             obstacle=count,
@@ -111,8 +114,9 @@ class Newton:
         )
 
         # Linear CG only pays where whole Newton steps work. Elsewhere the descent is cheaper.
-        was_whole = is_first | ((old.step.decrement > 0) & (line.t >= 1) & ~line.is_check)
-        is_far = isinstance(self.solver, MatrixFree) & is_progress & ~was_whole
+        # Its scales are measured once, so they also go stale if x moves by more than its size.
+        was_whole = (old.step.decrement > 0) & (line.t >= 1) & (old.step.reach < 1) & ~line.is_check
+        is_far = isinstance(self.solver, MatrixFree) & is_progress & ~was_whole & ~is_first
         hands_back = is_accepted & ~is_last & (is_far | is_capped | (old.trials >= _MOST_TRIALS))
         is_spent = self._products_left(state) < self.solver.products_to_measure(is_first)
         is_spent &= is_accepted & ~is_last
@@ -269,16 +273,25 @@ class Newton:
             vectors.each(jnp.where, is_flat, back, self.solver.null_part(state.model, curved))
         )
         has_flat, has_back = (size > 0 for size in vectors.largest(tangent(flat), back))
+        # f may ignore a flat variable, or it may respond only far away, beyond an underflow.
+        saw_nothing = (phase < Phase.BACK.value) | (state.line.trials == 1)
+        looks_far = has_flat & saw_nothing & (state.looks < _MOST_LOOKS)
+        looks_back = (phase < Phase.BACK.value) & has_back
         phase = first_of(
             ((phase < Phase.FLAT.value) & has_flat, Phase.FLAT),
-            ((phase < Phase.BACK.value) & has_back, Phase.BACK),
+            (looks_back | looks_far, Phase.BACK),
             otherwise=Phase.PASSED,
         )
-        # The scaled curvature of a flat variable means nothing, so then the probes have decided.
-        step = state.step._replace(softest=jnp.where(has_flat, 1, state.step.softest))
-        direction = xla.select(phase == Phase.FLAT.value, flat, back)
+        signs, reaches = (vectors.scatter(flat, 2 * state.looks + k) for k in (0, 1))
+        # Each variable moves by between 0.3 and 100 times its size.
+        jump = lambda size, sign, z: size * jnp.sign(sign) * 0.3 * 300 ** (2 * abs(z) - 1)
+        line = xla.select(looks_back, back, tangent(vectors.each(jump, flat, signs, reaches)))
         return state._replace(
-            line=Line.of_check(phase, jnp.zeros_like(point.f)), direction=direction, step=step
+            line=Line.of_check(phase, jnp.zeros_like(point.f)),
+            direction=xla.select(phase == Phase.FLAT.value, flat, line),
+            # The scaled curvature of a flat variable means nothing, so then the probes decide.
+            step=state.step._replace(softest=jnp.where(has_flat, 1, state.step.softest)),
+            looks=state.looks + jnp.int32(phase == Phase.BACK.value),
         )
 
     def _status_after_checks(self, state: State) -> Array:

@@ -49,11 +49,13 @@ _MESSAGES = {
     ),
     Status.EVALUATION_LIMIT: "Reached the evaluation limit. Raise maxfev, or start again from x.",
     Status.SEARCH_FAILED: (
-        "f does not fall where its gradient says that it should. Check the gradient (jac, or a "
+        "f does not decrease where its gradient says that it should. Check the gradient (jac, or a "
         "custom derivative), and that any preconditioner is positive definite. If f is not finite "
         "just beyond x, use bounds."
     ),
-    Status.UNBOUNDED: "f seems to fall without limit. Check its sign, or add bounds or a penalty.",
+    Status.UNBOUNDED: (
+        "f seems to decrease without limit. Check its sign, or add bounds or a penalty."
+    ),
     Status.INVALID_SETTING: (
         "A traced setting is out of range, or a lower bound is above its upper. Pass the same "
         "values outside jit and vmap to have them named."
@@ -95,8 +97,8 @@ _CAUSES = {
         "place; for a limit on x, pass bounds=; otherwise smooth the abs, max or where."
     ),
     Cause.VALLEY: (
-        "f seems to fall along a valley that is too narrow for the dtype. If variables are running "
-        "off, another start may help. Or choose less correlated ones, as by centring the data."
+        "f seems to decrease along a valley that is too narrow to resolve. Choose less correlated "
+        "variables, as by centring the data. If they are running off, another start may help."
     ),
     Cause.CTOL: (
         "Rounding error or a kink in a constraint keeps the violation above ctol, which is in that "
@@ -113,7 +115,8 @@ _CAUSES = {
     ),
 }
 
-_NEED_DIGITS = Cause.UNKNOWN, Cause.NOISE, Cause.VALLEY, Cause.CTOL
+# A gtol and a ctol are tested in the user's dtype. The finish already has float64.
+_NEED_DIGITS = Cause.UNKNOWN, Cause.CTOL
 
 
 class Details(NamedTuple):
@@ -150,7 +153,8 @@ class Result:
         nit: The iterations.
         nfev: The evaluations of `fun`.
         njev: Those among them that also took a gradient.
-        nhev: The Hessian-vector products, each of which also runs `fun` once.
+        nhev: The Hessian-vector products, the evaluations of the final Newton steps, and the
+            Jacobian products of least squares and SQP. Each costs about as much as a gradient.
         status: A `Status`, as an integer array.
         history: A `History`, if one was asked for.
         violation: The most by which a constraint passes its limit, or None without constraints.
@@ -275,7 +279,7 @@ class Result:
 
 
 def message(status: int, cause: int, *, narrow: bool = False) -> str:
-    """A `narrow` dtype has fewer than 64 bits."""
+    """What happened and what to try. `narrow` says that the dtype has fewer than 64 bits."""
     if (status, cause) == (Status.SEARCH_FAILED, Cause.MATMUL):
         return f"{_CAUSES[Cause.MATMUL]} Or else: {Status.SEARCH_FAILED.message}"
     if status != Status.PRECISION_LIMIT and cause != Cause.NOT_A_SPAN:

@@ -288,3 +288,8 @@ def test_with_no_tolerance_the_scale_of_f_does_not_matter(has_jac):
         result = optimize.minimize(fun, [1e-3, 2.5], (scale,), **options)
         assert result.success
         np.testing.assert_allclose(result.x, [1e-3, 2.2], rtol=1e-6)
+
+
+def test_with_no_jac_and_no_tolerance_a_start_on_a_saddle_is_left():
+    result = solve(lambda x: x @ x - 4 * x[0] * x[1] + np.sum(x**4), [0, 0])
+    assert result.success and result.fun == pytest.approx(-0.5)

@@ -75,3 +75,23 @@ def test_an_asymptote_is_no_minimum(solve, name, offset):
 @pytest.mark.parametrize("name", UNBOUNDED)
 def test_an_inflection_is_passed(solve, name, offset):
     assert solve(name, offset).status == Status.UNBOUNDED
+
+
+def test_a_start_where_f_is_constant_even_in_float64_is_no_success():
+    t = np.linspace(0, 10, 50)
+    peak = lambda p: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
+    misfit = lambda p: jnp.sum((peak(p) - peak(jnp.array([3, 5, 1, 0.5]))) ** 2)
+    starts = np.float32([[1, 60, 1, 0], [2, -80, 1, 1], [5, 200, 2, 0], [1, 30, 0.3, 0]])
+    with jax.enable_x64(False):
+        runs = jaxcg.minimize_batch(misfit, starts)
+    assert not np.any(runs.success & (runs.fun > 1e-8))
+    assert set(np.asarray(runs.status)) <= {Status.CONVERGED, Status.NO_MINIMUM}
+
+
+@pytest.mark.varied
+@pytest.mark.parametrize("n", [2, 100])
+def test_a_linear_variable_beside_stiff_ones_is_unbounded(n):
+    fun = lambda x, stiffness: stiffness * jnp.sum((x[1:] - 1) ** 2) - x[0]
+    for stiffness in 1.0, 1e8, 1e16:
+        result = jaxcg.minimize(fun, np.linspace(1.5, 0.5, n, dtype="f"), stiffness)
+        assert result.status == Status.UNBOUNDED

@@ -74,7 +74,10 @@ def test_ninety_columns_with_a_polynomial_in_raw_units():
         )
         result = jaxcg.minimize(squares, np.zeros(90), (features, seen))
         assert result.success, seed
-        np.testing.assert_allclose(result.x, exactly(features, seen), rtol=1e-3, atol=1e-4)
+        best, wide = exactly(features, seen), np.float64(features)
+        # The fitted values are as near the best ones as rounding x to float32 allows.
+        rounding = np.finfo(np.float32).eps * np.linalg.norm(abs(wide) @ abs(best))
+        assert np.linalg.norm(wide @ (np.float64(result.x) - best)) < rounding, seed
 
 
 def test_a_line_whose_squares_underflow():

@@ -136,6 +136,8 @@ class Tests:
             # nothing. So the test is that no variable, moved alone, would have far to go.
             sizes = np.maximum(abs(x), np.where(self.x0 == 0, 1, abs(self.x0)))
             is_met = all((abs(g) < _NEGLIGIBLE * self.curvatures() * sizes)[is_free])
+            # A stationary start, such as 0, is often a saddle, so the finish must judge it.
+            is_met &= not is_free.any() or any(x != self.x0)
         else:  # An order below 1 gives no norm, so the solver cannot apply this gtol itself.
             with np.errstate(all="ignore"):
                 is_met = not is_free.any() or np.linalg.norm(g[is_free], self.norm) <= self.gtol
