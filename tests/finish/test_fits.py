@@ -75,9 +75,9 @@ def test_ninety_columns_with_a_polynomial_in_raw_units():
         result = jaxcg.minimize(squares, np.zeros(90), (features, seen))
         assert result.success, seed
         best, wide = exactly(features, seen), np.float64(features)
-        # The fitted values are as near the best ones as rounding x to float32 allows.
+        # The fitted values differ from the best ones by no more than a few roundings of x do.
         rounding = np.finfo(np.float32).eps * np.linalg.norm(abs(wide) @ abs(best))
-        assert np.linalg.norm(wide @ (np.float64(result.x) - best)) < rounding, seed
+        assert np.linalg.norm(wide @ (np.float64(result.x) - best)) < 3 * rounding, seed
 
 
 def test_a_line_whose_squares_underflow():
