@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcg.tracing.variables import Variables, is_set
+from jaxcg.api.limits import is_set, read_numbers
+from jaxcg.tracing.variables import Variables
 
 
 def masks(variables: Variables, name: str, given: Any) -> list[Any]:
@@ -17,7 +18,7 @@ def masks(variables: Variables, name: str, given: Any) -> list[Any]:
                 f"{name} must be a tree of booleans that is shaped like x0, as in "
                 f"{{'width': True}}, but it holds {leaf!r}. The values themselves go in x0."
             )
-    entries = variables.weights(name, given, 0.0, np.isfinite, "a mask")
+    entries = read_numbers(variables, name, given, 0.0)
     return [(e if isinstance(e, jax.core.Tracer) else np.asarray(e)) != 0 for e in entries]
 
 

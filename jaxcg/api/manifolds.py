@@ -1,4 +1,4 @@
-"""The option `manifold`: which array lies on which, and the errors that say why one cannot."""
+"""Check the option `manifold`, and find the manifold on which each array of x0 lies."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxcg.api.limits import entries, is_set
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.precision import full_precision
 from jaxcg.solver.result import Result, Status
@@ -17,11 +18,11 @@ from jaxcg.spaces.space import Space
 from jaxcg.tracing import cache
 from jaxcg.tracing.inputs import Inputs
 from jaxcg.tracing.traced import Traced
-from jaxcg.tracing.variables import Variables, is_set
+from jaxcg.tracing.variables import Variables
 
 
 def require_manifolds(given: Any) -> None:
-    """Raise what can be known with no x0."""
+    """Raise if `given` holds anything but manifolds. This check does not need x0."""
     for leaf in jax.tree.leaves(given, is_leaf=lambda node: isinstance(node, Manifold)):
         _require_manifold(leaf)
 
@@ -32,7 +33,7 @@ def read(variables: Variables, given: Any) -> tuple[Manifold | None, ...] | None
         return None
     require_manifolds(given)
     found = []
-    for index, manifold in enumerate(variables.entries("manifold", given)):
+    for index, manifold in enumerate(entries(variables, "manifold", given)):
         if manifold is not None:
             _require_manifold(manifold)
             shape = variables.arrays[index].shape
@@ -45,11 +46,12 @@ def read(variables: Variables, given: Any) -> tuple[Manifold | None, ...] | None
 
 
 def require_no_limits(variables: Variables, inputs: Inputs) -> None:
+    """Raise if an array on a manifold also has `bounds`, `l1` or `max_change`."""
     lower, upper = inputs.bounds or (None, None)
     limits = [("bounds", lower, -np.inf), ("bounds", upper, np.inf), ("l1", inputs.l1, 0)]
-    for option, entries, absent in *limits, ("max_change", inputs.max_change, np.inf):
+    for option, per_array, default in *limits, ("max_change", inputs.max_change, np.inf):
         for index, manifold in enumerate(inputs.manifolds or ()):
-            if manifold and entries and is_set(entries[index], absent):
+            if manifold and per_array and is_set(per_array[index], default):
                 raise ValueError(
                     f"{variables.name(index)} is on a manifold, so it cannot have {option}. Give "
                     "None for that array, or leave its key out. To limit it, use constraints."
@@ -57,7 +59,10 @@ def require_no_limits(variables: Variables, inputs: Inputs) -> None:
 
 
 def require_start(variables: Variables, inputs: Inputs, result: Result | None = None) -> None:
-    """Raise if x0 is known and has no nearest point. A sound `result` spares the test."""
+    """Raise if a concrete x0 cannot be projected onto its manifolds.
+
+    A solve from such a point ends with `INVALID_SETTING`, so any other `result` skips the test.
+    """
     if inputs.manifolds is None:
         return
     if result is not None and (
@@ -93,7 +98,7 @@ def _is_traced(manifold: Custom) -> bool:
 
 
 def _traced(manifold: Custom, variables: Variables, index: int) -> Custom:
-    """The same, with what `nearest` reads as data. Equal formulas then share a compilation."""
+    """Trace the user's projection, so that equal formulas share one compiled program."""
     flat, array = cache.Flat(manifold.nearest), variables.arrays[index]
     dtype = Packing.of(variables.arrays).dtype
     dtype = np.result_type(dtype, np.complex64) if array.dtype.kind == "c" else dtype

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxcg.api import manifolds, options
+from jaxcg.api import limits, manifolds, options
+from jaxcg.api.constraints import read_constraints
 from jaxcg.api.fixed import equal_bounds, without_fixed_arrays
 from jaxcg.api.progress import Listener, report
 from jaxcg.drivers import slices
@@ -19,7 +19,6 @@ from jaxcg.solver.result import Result
 from jaxcg.solver.state import MOST
 from jaxcg.tracing import cache, choice, collectives, concrete, squares
 from jaxcg.tracing.call import Call
-from jaxcg.tracing.constraints import checked
 from jaxcg.tracing.functions import Recipe, UserFunctions
 from jaxcg.tracing.inputs import DEFAULT_MAXITER, Inputs, StaticOptions
 from jaxcg.tracing.program import Program
@@ -216,27 +215,21 @@ def prepare(
     if fixed is not None:
         variables = without_fixed_arrays(variables, fixed)
     jac = options.gradient_source(jac)
-    constraints = checked(constraints)
+    constraints = read_constraints(constraints)
     flat = cache.Flat(
         UserFunctions(fun, jac, own, as_tuple(args), variables.rest, method, constraints)
     )
     if l1 is not None:
-        l1 = variables.weights(
-            "l1", l1, 0.0, lambda w: (w >= 0) & (w < np.inf), "finite and at least 0"
-        )
-        if variables.sets_complex(l1, 0):
-            raise ValueError("l1 needs real variables. Use a real array for each of the two parts.")
+        l1 = limits.read_l1(variables, l1)
     if max_change is not None:
-        max_change = variables.weights(
-            "max_change", max_change, np.inf, lambda v: v > 0, "positive"
-        )
+        max_change = limits.read_max_change(variables, max_change)
     # An absent limit gets a value of the same type, so that giving one compiles nothing.
     if gtol is None and ftol is None:
         ftol = 0.0
     inputs = Inputs(
         x0=variables.arrays,
         data=flat.data,
-        bounds=None if bounds is None else variables.bounds(bounds),
+        bounds=None if bounds is None else limits.read_bounds(variables, bounds),
         l1=l1,
         max_change=max_change,
         gtol=options.tolerance("gtol", gtol),

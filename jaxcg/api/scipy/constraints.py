@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcg.api.constraints import check_limits, refuse_keep_feasible
 from jaxcg.api.scipy.differences import RELATIVE_STEP
-from jaxcg.tracing.constraints import Constraint, check_limits, check_shape, refuse_keep_feasible
+from jaxcg.tracing.constraints import Constraint, check_shape
 
 
 class _Given(NamedTuple):

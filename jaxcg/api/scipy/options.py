@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcg.api import options
+from jaxcg.api import limits, options
 from jaxcg.methods import Method
 from jaxcg.rules import preconditioners
 from jaxcg.rules.preconditioners.limited_memory import MOST_PAIRS
@@ -43,7 +43,7 @@ def sides(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if len(pairs) not in (1, x0.size) or not all(map(fits, pairs)):
             raise ValueError(f"bounds must be a (min, max) pair for each of {x0.size} variables.")
         bounds = Bounds(*([np.asarray(pair[i]).item() for pair in pairs] for i in range(2)))
-    [low], [high] = Variables.of(x0).bounds(bounds)
+    [low], [high] = limits.read_bounds(Variables.of(x0), bounds)
     return np.broadcast_to(low, x0.shape), np.broadcast_to(high, x0.shape)
 
 
