@@ -1,6 +1,7 @@
-"""The cache of compiled programs, which are looked up by the structure of their traces.
+"""The cache of compiled programs, in which a program is looked up by the structure of its jaxprs.
 
-The user's functions are traced at every call, so the cache never has to guess what they read.
+The user's functions are traced at every call. Unlike `jax.jit`, the cache therefore notices when a
+global variable or a closure has changed, and it recognises a new lambda with an old formula.
 """
 
 import collections
@@ -16,21 +17,21 @@ import numpy as np
 from jaxcg.tracing import refs, structure
 from jaxcg.tracing.traced import Traced, jit_is_off, trace
 
-__all__ = ["Flat", "context", "is_traced", "jit_is_off", "shared", "shared_trace", "trace"]
+__all__ = ["Flat", "context", "is_traced", "jit_is_off", "shared", "shared_trace"]
 
 T = TypeVar("T")
-_CAPACITY = 64
+_CAPACITY = 64  # Beyond this many programs, the least recently used one is dropped.
 
 
 def is_traced(leaf: Any) -> bool:
-    """Whether a leaf is passed as data, or else is part of the program."""
+    """Whether a leaf is passed to the program as data. Any other leaf is static."""
     if isinstance(leaf, np.ndarray):
         return leaf.dtype.kind not in "OSUMm"
     return isinstance(leaf, float | complex | jax.Array | np.inexact | jax.ShapeDtypeStruct)
 
 
 class Flat:
-    """A tree, split into its data and the rest."""
+    """A flattened pytree, whose traced leaves (`data`) are kept apart from its static ones."""
 
     def __init__(self, tree: Any) -> None:
         self._leaves, self.tree = jax.tree.flatten(tree)
@@ -40,11 +41,11 @@ class Flat:
         ]
 
     def rebuild(self, data: Sequence[Any]) -> Any:
-        """The tree, with other data."""
+        """Return the tree with `data` in place of its traced leaves."""
         return jax.tree.unflatten(self.tree, self._with_data(data))
 
     def without_data(self) -> "Flat":
-        """A copy that can rebuild the tree, and that keeps none of its arrays alive."""
+        """Return a copy that can rebuild the tree but keeps none of its arrays alive."""
         empty = copy.copy(self)
         empty._leaves, empty.data = self._with_data([None] * len(self.data)), []
         return empty
@@ -67,7 +68,10 @@ class Flat:
 
 @jax.tree_util.register_static
 class Context:
-    """One of JAX's trace contexts, with what was traced in it. Only JAX's cache keeps it alive."""
+    """The programs that were traced under one combination of JAX's settings, mesh and named axes.
+
+    Only JAX's own cache refers to a context, so `jax.clear_caches` frees these programs too.
+    """
 
     def __init__(self) -> None:
         self.entries: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
@@ -92,29 +96,33 @@ def shared(
     owners: Sequence[Any] = (),
     is_current: Callable[[T], bool] = lambda _: True,
 ) -> T:
-    """Return the program that is cached under `key` if it `is_current`, or else `build()`.
+    """Return the program that is cached under `key`, or else build one and cache it.
 
-    A program that holds the user's data leaves the cache as soon as one of its `owners` dies.
+    Args:
+        key: Equal keys must mean interchangeable programs.
+        build: Makes the program.
+        owners: The program is dropped as soon as one of these objects is garbage collected. This
+            keeps the cache from holding on to the user's data.
+        is_current: Says whether a cached program is still valid. If not, it is built again.
     """
     try:
         key = structure.Key(key)
         with _lock:
             entries = context().entries
-            entry = entries.get(key)
+            cached = entries.get(key)
     except (TypeError, ValueError):  # A static part of a pytree cannot be hashed or compared.
         return build()
-    new = entry
-    if new is None or not is_current(new.program):
-        new = _Entry(build(), key)
+    entry = cached if cached is not None and is_current(cached.program) else _Entry(build(), key)
     with _lock:
-        # If another thread has built the same program meanwhile, both use that one.
-        other = entries.pop(new.key, entry)
-        new = new if other is entry or other is None else other
-        entries[new.key] = new
+        # If another thread has built the same program in the meantime, both threads use that one.
+        latest = entries.pop(entry.key, None)
+        if latest is not None and latest is not cached:
+            entry = latest
+        entries[entry.key] = entry
         while len(entries) > _CAPACITY:
             entries.popitem(last=False)
-        new.owners = _watch(owners, new.key)
-    return new.program
+        entry.owners = _watch(owners, entry.key)
+    return entry.program
 
 
 def shared_trace(
@@ -124,7 +132,7 @@ def shared_trace(
 
     Equal formulas give the same object, so `jax.jit` compiles them once.
     """
-    new, constants = trace(function, flat.data, *examples, lift=True)
+    new, constants = trace(function, flat.data, *examples)
     constants = refs.read(constants)
     if not isinstance(new, Traced) or (found := new.structure) is None:
         return new, constants, flat.functions()

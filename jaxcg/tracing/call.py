@@ -1,4 +1,4 @@
-"""One call, and the program that serves it."""
+"""Find or build the program that runs one call of `minimize`."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
@@ -19,50 +19,54 @@ T = TypeVar("T")
 
 
 class Call(NamedTuple):
-    """One call of `minimize`, checked."""
+    """The arguments of one call of `minimize`, after they have been checked."""
 
-    flat: cache.Flat  # of a `UserFunctions`
+    flat: cache.Flat  # A flattened `UserFunctions`.
     variables: Variables
     options: StaticOptions
     inputs: Inputs
 
     def program(self, report: Callable[..., Array]) -> tuple[Program, Any]:
-        """Trace the user's functions, and return their program and its constants.
+        """Trace the user's functions, and return their program and the constants to call it with.
 
-        Functions with a structure that was seen before get the program that was built then.
+        If functions with the same structure were traced before, their program is reused. `report`
+        is the function through which the program sends its iterates to the host.
         """
         packing = Packing.of(self.variables.arrays, self.options.alone)
         tracing = Tracing(self.flat, self.variables, packing, self.options.has_aux)
-        traces, constants = tracing.all(with_residuals=self.options.residuals is not None)
-        constants = refs.read(constants)
-        forward = isinstance(self.flat.rebuild(self.flat.data).jac, str)
-        curved = self.inputs.gtol is None or self.inputs.ftol is not None
+        traces, constants = tracing.trace_all(with_residuals=self.options.residuals is not None)
+        constants, data = refs.read(constants), self.flat.data
+        forward = isinstance(self.flat.rebuild(data).jac, str)
+        needs_hessian = self.inputs.gtol is None or self.inputs.ftol is not None
 
         def build() -> Program:
-            examples = constants, self.flat.data, tracing.x
-            whole = gradients.completed(traces, *examples, forward=forward, curved=curved)
+            complete = gradients.complete_traces(
+                traces, constants, data, tracing.x, forward=forward, needs_hessian=needs_hessian
+            )
             if (use := self.options.residuals) is not None:
                 residuals = traces.programs["residuals"], constants["residuals"]
-                whole = whole._replace(fit=squares.examined(use, *residuals, *examples[1:]))
-            program = Program(whole, packing, self.options, report)
-            program.derived[Traces] = traces
+                complete = complete._replace(fit=squares.plan_fit(use, *residuals, data, tracing.x))
+            program = Program(complete, packing, self.options, report)
+            program.derived[Traces] = traces  # `_is_current` needs the original traces.
             return program
 
-        if (found := _structure(traces)) is None:
+        structure = _combined_structure(traces)
+        if structure is None:
             return build(), constants
-        key = found.key, self.options, forward, traces.frozen, traces.constraints
-        owners = self.flat.functions() if found.holds_data else ()
+        key = structure.key, self.options, forward, traces.frozen, traces.constraints
+        owners = self.flat.functions() if structure.holds_data else ()
         return cache.shared(key, build, owners, _is_current), constants
 
 
 def derived(program: Program, key: Hashable, build: Callable[[], T]) -> T:
-    """`build()`, made once for a program and kept as long as it is."""
+    """Return `build()`, which is called only once for each program and `key`."""
     if key not in program.derived:
         program.derived.setdefault(key, build())  # Another thread may have been first.
     return program.derived[key]
 
 
-def _structure(traces: Traces) -> Structure | None:
+def _combined_structure(traces: Traces) -> Structure | None:
+    """Return the structure of all the traces together, or None if any cannot be compared."""
     if traces.rule_classes is None:
         return None
     parts = [program.structure for program in traces.programs.values()] + [traces.rule_classes]
@@ -73,6 +77,8 @@ def _structure(traces: Traces) -> Structure | None:
 
 
 def _is_current(program: Program) -> bool:
-    programs = program.derived[Traces].programs.values()
-    with full_precision():  # JAX keeps the first trace of a custom rule
-        return all(own.is_current() for own in programs if isinstance(own, Traced))
+    """Whether the custom derivative rules in a cached program still compute what they did."""
+    functions = program.derived[Traces].programs.values()
+    # JAX caches the first trace of a custom rule, so it must be made at the solve's precision.
+    with full_precision():
+        return all(f.is_current() for f in functions if isinstance(f, Traced))

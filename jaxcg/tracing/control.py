@@ -1,4 +1,8 @@
-"""A jaxpr's loops, branches and calls, traced anew so that their bodies can read outer values."""
+"""Retrace the loops, branches and calls of a jaxpr, so that their bodies can read outer values.
+
+The body of a control-flow primitive must be closed. But `literals` gives it free variables, and
+`refs` gives it mutable cells. Running it through `lax` again lets JAX close over both.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +13,8 @@ from jax import lax
 from jaxcg.tracing.refs import Cell
 
 Run = Callable[..., list[Any]]  # (jaxpr, *arguments) -> outputs
+RETRACE = "retrace"  # The parameter that marks an equation whose bodies have free variables.
+# For each primitive, the parameters that hold its bodies.
 _BODIES = {
     "jit": ("jaxpr",),
     "remat2": ("jaxpr",),
@@ -18,11 +24,11 @@ _BODIES = {
 }
 
 
-def can_open(equation: Any) -> bool:
-    """Whether `lax` can write this equation again."""
+def can_retrace(equation: Any) -> bool:
+    """Whether the public functions of `lax` can express this equation."""
     name, params = equation.primitive.name, equation.params
     if name == "while":
-        return not params["cond_jaxpr"].out_avals[0].shape  # or else it is a loop under vmap
+        return not params["cond_jaxpr"].out_avals[0].shape  # A batched condition has a shape.
     if name == "cond":
         return params.get("branches_platforms") is None
     if name == "remat2":
@@ -30,8 +36,8 @@ def can_open(equation: Any) -> bool:
     return name in _BODIES
 
 
-def opened(equation: Any, change: Callable[[Any], Any]) -> Any:
-    """The equation with each body changed, and marked to be run by `run`."""
+def with_bodies(equation: Any, change: Callable[[Any], Any]) -> Any:
+    """Apply `change` to each body of the equation, and mark it as one that `run` must retrace."""
 
     def changed(body: Any) -> Any:
         if isinstance(body, tuple):
@@ -41,11 +47,14 @@ def opened(equation: Any, change: Callable[[Any], Any]) -> Any:
         return change(body)
 
     bodies = {key: changed(equation.params[key]) for key in _BODIES[equation.primitive.name]}
-    return equation.replace(params={**equation.params, **bodies, "opened": True})
+    return equation.replace(params={**equation.params, **bodies, RETRACE: True})
 
 
 def run(equation: Any, operands: list[Any], body: Run) -> list[Any]:
-    """The outputs of an equation that `can_open`. The refs among its operands become its carry."""
+    """Evaluate an equation that passes `can_retrace`, using `body` to evaluate its jaxprs.
+
+    The values of the cells among its operands are threaded through it as an extra carry.
+    """
     cells = [operand for operand in operands if isinstance(operand, Cell)]
 
     def store(values: list[Any]) -> None:
@@ -79,15 +88,17 @@ def _cond(equation: Any, body: Any, values: Any, operands: list[Any]) -> Any:
 
 def _while(equation: Any, body: Any, values: Any, operands: list[Any]) -> Any:
     params = equation.params
+    # The operands are the condition's constants, the body's constants and then the carry.
     first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    goes_on = lambda c: body(params["cond_jaxpr"], c[0], *operands[:first], *c[1])[1][0]
-    trip = lambda c: body(params["body_jaxpr"], c[0], *operands[first:last], *c[1])
-    return lax.while_loop(goes_on, trip, (values, operands[last:]))
+    condition = lambda c: body(params["cond_jaxpr"], c[0], *operands[:first], *c[1])[1][0]
+    step = lambda c: body(params["body_jaxpr"], c[0], *operands[first:last], *c[1])
+    return lax.while_loop(condition, step, (values, operands[last:]))
 
 
 def _scan(equation: Any, body: Any, values: Any, operands: list[Any]) -> Any:
     jaxpr = equation.params["jaxpr"]
-    # JAX's releases count these differently, but what is scanned has one more axis outside.
+    # The operands are the constants, the carry and then the scanned arrays. JAX's releases record
+    # their counts differently, but only a scanned array has one more axis outside than inside.
     same_rank = lambda outer, inner: sum(
         v.aval.ndim == aval.ndim for v, aval in zip(outer, inner, strict=True)
     )
@@ -95,12 +106,12 @@ def _scan(equation: Any, body: Any, values: Any, operands: list[Any]) -> Any:
     last = same_rank(equation.invars, jaxpr.in_avals)
     first = last - carried
 
-    def trip(carry: Any, row: list[Any]) -> Any:
+    def step(carry: Any, row: list[Any]) -> Any:
         values, outputs = body(jaxpr, carry[0], *operands[:first], *carry[1], *row)
         return (values, outputs[:carried]), outputs[carried:]
 
     options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
-    carry, rows = lax.scan(trip, (values, operands[first:last]), operands[last:], **options)
+    carry, rows = lax.scan(step, (values, operands[first:last]), operands[last:], **options)
     return carry[0], [*carry[1], *rows]
 
 

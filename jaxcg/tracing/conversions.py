@@ -2,7 +2,7 @@
 
 While any trace holds the converted copy of an array, JAX gives that same copy to every new trace,
 even if the array has since been changed in place. A cached program or a jitted function can hold
-it indefinitely. So a trace that may have been given an old copy is made again.
+it indefinitely. So a function is traced again if it may have been given a stale copy.
 """
 
 import weakref

@@ -1,4 +1,7 @@
-"""What a traced function costs, read from its operations with no compilation and no clock."""
+"""Inspect a jaxpr: estimate its cost, and look for operations that need special treatment.
+
+The estimate counts operations. It needs no compilation or timing, so it is reproducible.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -16,78 +19,87 @@ _TRANSCENDENTAL_NAMES = """
 _TRANSCENDENTAL = frozenset(_TRANSCENDENTAL_NAMES.split())
 _CUBIC = frozenset(("cholesky", "eig", "eigh", "lu", "qr", "geqrf", "svd", "triangular_solve"))
 _FREE = frozenset(("broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "slice"))
-_SERIES = 20  # the operations in a transcendental function's polynomial
-_UNKNOWN_TRIPS = 1000  # a loop of unknown length is mostly an adaptive solver
-_UNKNOWN_SIZE = 1000  # a symbolic dimension of an export, which mostly counts rows of data
-_CALLBACK = 1e8  # the host's work is unknown, and nobody calls back for a cheap function
+_TRANSCENDENTAL_FLOPS = 20  # The length of a typical polynomial approximation.
+_UNKNOWN_TRIPS = 1000  # A while loop is usually an adaptive solver, which takes many steps.
+_UNKNOWN_SIZE = 1000  # A symbolic dimension of an export usually counts rows of data.
+_CALLBACK_FLOPS = 1e8  # Its work is unknown, but a cheap function would not need a callback.
 
 
 def of(jaxpr: Any) -> Cost:
-    """The operations of one run, and the bytes of all that it makes."""
+    """Estimate the floating-point operations of one evaluation, and the bytes that it writes."""
     costs = [_of_equation(equation) for equation in jaxpr.eqns]
     return Cost(sum(cost.flops for cost in costs), sum(cost.bytes for cost in costs))
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
-    """Its equations, and those of every function that it calls."""
+    """Yield the equations of a jaxpr, and those of every jaxpr nested in it."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
 
 
+def has_custom_vjp_tangent(jaxpr: Any) -> bool:
+    """Whether forward mode has met a `custom_vjp`. JAX would raise only when it compiles that."""
+    return any(equation.primitive.name == "custom_lin" for equation in equations(jaxpr))
+
+
 def has_low_precision(jaxpr: Any) -> bool:
-    """Whether an accelerator may round the inputs of a float32 product in it."""
+    """Whether an accelerator may round the inputs of a float32 matrix product in this jaxpr."""
+    full = (lax.Precision.HIGHEST,) * 2, lax.DotAlgorithmPreset.F32_F32_F32
 
     def is_low(equation: Any) -> bool:
-        precision = equation.params["precision"]
-        full = (lax.Precision.HIGHEST,) * 2, lax.DotAlgorithmPreset.F32_F32_F32
-        return precision not in full and equation.invars[0].aval.dtype.name in (
-            "float32",
-            "complex64",
-        )
+        is_single = equation.invars[0].aval.dtype.name in ("float32", "complex64")
+        return is_single and equation.params["precision"] not in full
 
     products = ("dot_general", "conv_general_dilated")
     return any(is_low(e) for e in equations(jaxpr) if e.primitive.name in products)
 
 
-def _known(dimension: Any) -> int:
+def _concrete(dimension: Any) -> int:
     return _UNKNOWN_SIZE if export.is_symbolic_dim(dimension) else dimension
 
 
 def size(shape: Iterable[Any]) -> int:
-    return math.prod(map(_known, shape))
+    return math.prod(map(_concrete, shape))
 
 
 def _of_equation(equation: Any) -> Cost:
     name, params = equation.primitive.name, equation.params
-    if inner := [*map(of, jaxprs_in_params(params))]:
-        trips = _known(params["length"]) if name == "scan" else 1
-        trips = _UNKNOWN_TRIPS if name == "while" else trips
-        each = (max if name == "cond" else sum)(cost.flops for cost in inner)
-        return Cost(trips * each, max(cost.bytes for cost in inner))
+    if bodies := [*map(of, jaxprs_in_params(params))]:
+        flops = (max if name == "cond" else sum)(cost.flops for cost in bodies)
+        return Cost(_trips(name, params) * flops, max(cost.bytes for cost in bodies))
     if name in ("pure_callback", "io_callback", "ffi_call"):
-        return Cost(_CALLBACK, 0)
+        return Cost(_CALLBACK_FLOPS, 0)
     if name in _FREE:
         return Cost(0, 0)
-    inputs, outputs = (
-        [v.aval for v in side if hasattr(v.aval, "shape")]
-        for side in (equation.invars, equation.outvars)
-    )
-    made = sum(size(aval.shape) for aval in outputs)
-    flops: float = max([made, *(size(aval.shape) for aval in inputs)])
+    inputs = [v.aval for v in equation.invars if hasattr(v.aval, "shape")]
+    outputs = [v.aval for v in equation.outvars if hasattr(v.aval, "shape")]
+    written = sum(size(aval.shape) * aval.dtype.itemsize for aval in outputs)
+    return Cost(_flops(name, params, inputs, outputs), written)
+
+
+def _trips(name: str, params: Any) -> int:
+    """Return how many times a primitive runs its body."""
+    if name == "scan":
+        return _concrete(params["length"])
+    return _UNKNOWN_TRIPS if name == "while" else 1
+
+
+def _flops(name: str, params: Any, inputs: list[Any], outputs: list[Any]) -> float:
+    """Estimate the operations of a primitive that has no body."""
+    output_size = sum(size(aval.shape) for aval in outputs)
+    largest = max([output_size, *(size(aval.shape) for aval in inputs)])
     if name == "dot_general":
         (contracted, _), _ = params["dimension_numbers"]
-        flops = 2 * made * size(inputs[0].shape[axis] for axis in contracted)
-    elif name == "conv_general_dilated":
+        return 2 * output_size * size(inputs[0].shape[axis] for axis in contracted)
+    if name == "conv_general_dilated":
         features = inputs[1].shape[params["dimension_numbers"].rhs_spec[0]]
-        flops = 2 * made * size(inputs[1].shape) / max(_known(features), 1)
-    elif name in _CUBIC:
-        flops *= _known(inputs[0].shape[-1])
-    elif name in ("fft", "sort"):
-        flops *= 5 * math.log2(flops + 1)
-    elif name in ("gather", "dynamic_slice"):
-        flops = made
-    elif name in _TRANSCENDENTAL:
-        flops *= _SERIES
-    return Cost(flops, sum(size(aval.shape) * aval.dtype.itemsize for aval in outputs))
+        return 2 * output_size * size(inputs[1].shape) / max(_concrete(features), 1)
+    if name in _CUBIC:
+        return largest * _concrete(inputs[0].shape[-1])
+    if name in ("fft", "sort"):
+        return largest * (5 * math.log2(largest + 1))
+    if name in ("gather", "dynamic_slice"):
+        return output_size
+    return largest * _TRANSCENDENTAL_FLOPS if name in _TRANSCENDENTAL else largest

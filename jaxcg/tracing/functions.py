@@ -1,4 +1,4 @@
-"""What the user gave, traced into programs on vectors, with what it returns checked."""
+"""Trace the user's functions as functions of the solver's vectors, and check what they return."""
 
 import dataclasses
 import functools
@@ -24,50 +24,68 @@ from jaxcg.rules.steps.line import Trial
 from jaxcg.tracing import cache, constraints, refs, signatures, structure
 from jaxcg.tracing.inputs import Traits
 from jaxcg.tracing.structure import Structure
-from jaxcg.tracing.traced import Traced
+from jaxcg.tracing.traced import Traced, trace
 from jaxcg.tracing.variables import Variables
 
 
 class Recipe(NamedTuple):
-    """A method that is made inside the trace, as `factory(**values)`."""
+    """A method that is built inside the trace as `factory(**values)`, so `sweep` can vary it."""
 
     factory: Callable[..., Any]
     values: dict[str, Any]
 
 
 class UserFunctions(NamedTuple):
-    """What a solve is made of, other than x and its limits."""
+    """The user's functions and all that they read other than the variables, as one pytree."""
 
     fun: Any
     jac: Any
     preconditioner: Any
     args: tuple[Any, ...]
-    rest: list[Any]  # the leaves of x0 that are not variables
+    rest: list[Any]  # The leaves of x0 that are not variables.
     method: Method | Recipe
-    constraints: Any = None  # a `Constraint` or a list
+    constraints: Any = None  # A `Constraint`, or a list of them.
 
 
 class Traces(NamedTuple):
-    """The user's functions as programs of `(constants, data, ...)`, and what tracing showed."""
+    """The user's traced functions, and what tracing revealed about them.
 
-    programs: dict[str, Any]  # "0", "1", ... are the method's own
-    method: Method  # of types, for its structure
-    outputs: tuple[Any, Any]  # the types of f and aux
+    Attributes:
+        programs: Functions of `(constants, data, ...)`, by name. "fun" returns f and aux, and
+            "both" returns the gradient too. The user's own rules in the method are "0", "1", ...
+        method: The method, with abstract types in place of its numbers.
+        outputs: The types of f and aux.
+        cost: The estimated cost of one evaluation with its gradient.
+        traits: Which derivatives the objective can provide, and how accurately.
+        low_precision: Whether an accelerator may round the inputs of a matrix product.
+        frozen: The paths of the Python floats in x0 that f depends on but that are not variables.
+        constraints: The `Layout` of the constraints, if there are any.
+        rule_classes: The structure of any rules whose classes the user wrote, or None if they
+            cannot be compared, in which case the program is not cached.
+        fit: A `squares.Fit`, if the residuals are used.
+    """
+
+    programs: dict[str, Any]
+    method: Method
+    outputs: tuple[Any, Any]
     cost: Cost | None = None
     traits: Traits = Traits()
     low_precision: bool = False
-    frozen: tuple[str, ...] = ()  # the Python floats of x0 that f reads
-    constraints: Any = None  # their `Layout`
-    rule_classes: Structure | None = None  # None if the program cannot be shared
-    fit: Any = None  # a `squares.Fit`, if the residuals are used
+    frozen: tuple[str, ...] = ()
+    constraints: Any = None
+    rule_classes: Structure | None = None
+    fit: Any = None
 
 
-def is_users(node: Any) -> bool:
+def is_user_function(node: Any) -> bool:
     return isinstance(node, UserFunction)
 
 
 class _Settings:
-    """A method as a program of `(constants, data)`. It only picks out the method's numbers."""
+    """A program of `(constants, data)` that returns the method, with its numbers taken from `data`.
+
+    It does the work of a trace of that function, without the cost of tracing at every call.
+    """
 
     def __init__(self, method: Method, start: int) -> None:
         flat = cache.Flat(method)
@@ -78,68 +96,90 @@ class _Settings:
         return self._flat.rebuild(data[self._place])
 
 
+class _Recorder:
+    """Collects traced functions and their constants by name."""
+
+    def __init__(self, data: list[Any]) -> None:
+        self._data = data
+        self.programs: dict[str, Any] = {}
+        self.constants: dict[str, Any] = {}
+
+    def add(self, name: str, function: Callable[..., Any], *examples: Any) -> None:
+        with full_precision():
+            program, constants = _trace_or_explain(function, self._data, *examples)
+        self.programs[name], self.constants[name] = program, constants
+
+
 @dataclasses.dataclass(frozen=True)
 class Tracing:
-    """A flattened `UserFunctions`, as functions of its data and of vectors."""
+    """Presents the user's functions as functions of `(data, x)`, and traces them.
+
+    Here `data` holds the traced leaves of the `UserFunctions`, and x is the solver's packed vector.
+    """
 
     flat: cache.Flat
     variables: Variables
     packing: Packing
     has_aux: bool
 
-    def all(self, with_residuals: bool = False) -> tuple[Traces, dict[str, Any]]:
-        """The user's own functions as programs, and each one's constants."""
-        x, given = self.x, self.flat.rebuild(self.flat.data)
-        programs: dict[str, Any] = {}
-        constants = {}
-
-        def add(name: str, function: Callable[..., Any], *examples: Any) -> None:
-            with full_precision():
-                programs[name], constants[name] = _traced(function, self.flat.data, *examples)
-
+    def trace_all(self, with_residuals: bool = False) -> tuple[Traces, dict[str, Any]]:
+        """Trace each of the user's functions, and return the traces and their constants by name."""
+        given, recorder = self.flat.rebuild(self.flat.data), _Recorder(self.flat.data)
         signatures.require_arguments(given.fun, given.args)
-        if given.jac is not True:
-            add("fun", self.value, x)
-        if given.jac is True or callable(given.jac):
-            add("both", self.both, x)
-        else:
-            constants["both"] = constants["fun"]
+        self._add_objective(recorder, given.jac)
         if with_residuals:
-            add("residuals", self._residuals, x)
+            recorder.add("residuals", self._residuals, self.x)
         if given.preconditioner is not None:
-            add("preconditioner", self._preconditioner, x, x)
+            recorder.add("preconditioner", self._preconditioner, self.x, self.x)
         layout = None
         if given.constraints is not None:
-            layout = self._add_constraints(add, x, given.constraints)
-        if isinstance(given.method, Recipe):
-            add("method", lambda data: _without_functions(self._method(data)))
-            method = jax.eval_shape(
-                programs["method"], refs.read(constants["method"]), self.flat.data
-            )
-        else:
-            settings = _without_functions(given.method)
-            method = jax.tree.map(_as_type, settings)
-            start = len(cache.Flat(given[: given._fields.index("method")]).data)
-            programs["method"], constants["method"] = _Settings(settings, start), []
-        for index, rule in enumerate(user_functions(method)):
-            add(
-                str(index),
-                functools.partial(self._rule, index),
-                *rule_examples(rule.role, x, method),
-            )
-        outputs = jax.ShapeDtypeStruct((), self.packing.dtype), None  # until f is differentiated
-        frozen = self._frozen(programs.get("fun") or programs["both"])
-        found: Any = dict(
-            frozen=frozen, constraints=layout, rule_classes=self._rule_classes(method)
+            layout = self._add_constraints(recorder, given.constraints)
+        method = self._add_method(recorder, given)
+        programs = recorder.programs
+        traces = Traces(
+            programs,
+            method,
+            # `gradients.complete_traces` replaces these with the true types.
+            outputs=(jax.ShapeDtypeStruct((), self.packing.dtype), None),
+            frozen=self._frozen_floats(programs.get("fun") or programs["both"]),
+            constraints=layout,
+            rule_classes=self._structure_of_rule_classes(method),
         )
-        return Traces(programs, method, outputs, **found), constants
+        return traces, recorder.constants
 
     @functools.cached_property
     def x(self) -> Vector:
-        """The type of the variables."""
+        """The abstract type of the solver's vector of variables."""
         return _as_vector.eval_shape(self.packing, self.variables.arrays)
 
-    def _add_constraints(self, add: Any, x: Vector, given: Any) -> constraints.Layout:
+    def _add_objective(self, recorder: _Recorder, jac: Any) -> None:
+        """Trace f, and its gradient if the user supplies one."""
+        if jac is not True:
+            recorder.add("fun", self.value, self.x)
+        if jac is True or callable(jac):
+            recorder.add("both", self.both, self.x)
+        else:  # JAX will differentiate the trace of f, so the gradient has the same constants.
+            recorder.constants["both"] = recorder.constants["fun"]
+
+    def _add_method(self, recorder: _Recorder, given: UserFunctions) -> Method:
+        """Trace the method and the user's rules in it, and return it with abstract numbers."""
+        if isinstance(given.method, Recipe):
+            recorder.add("method", lambda data: _without_functions(self._method(data)))
+            constants = refs.read(recorder.constants["method"])
+            method = jax.eval_shape(recorder.programs["method"], constants, self.flat.data)
+        else:
+            settings = _without_functions(given.method)
+            method = jax.tree.map(_as_type, settings)
+            earlier_fields = given[: given._fields.index("method")]
+            start = len(cache.Flat(earlier_fields).data)
+            recorder.programs["method"] = _Settings(settings, start)
+            recorder.constants["method"] = []
+        for index, rule in enumerate(user_functions(method)):
+            examples = rule_examples(rule.role, self.x, method)
+            recorder.add(str(index), functools.partial(self._rule, index), *examples)
+        return method
+
+    def _add_constraints(self, recorder: _Recorder, given: Any) -> constraints.Layout:
         """Trace the constraints as one function, and their limits as another."""
         dtype = self.packing.dtype
         types: list[Any] = []
@@ -149,17 +189,21 @@ class Tracing:
             types[:] = map(jax.typeof, values)
             return constraints.joined(values, dtype)
 
-        add("constraints", joined, x)
-        if not types:  # without jit, nothing has called it yet
-            jax.eval_shape(joined, self.flat.data, x)
+        recorder.add("constraints", joined, self.x)
+        if not types:  # Under `jax.disable_jit`, nothing has called the function yet.
+            jax.eval_shape(joined, self.flat.data, self.x)
         eps = max(*self.packing.epsilons, *(float(jnp.finfo(t.dtype).eps) for t in types))
         layout = constraints.Layout(tuple(t.shape for t in types), not isinstance(given, list), eps)
         read = lambda data: constraints.limits(self.flat.rebuild(data).constraints, layout, dtype)
-        add("limits", read)
+        recorder.add("limits", read)
         return layout
 
-    def _rule_classes(self, method: Method) -> Structure | None:
-        """The structure of any rules of the user's own classes, which the solver calls itself."""
+    def _structure_of_rule_classes(self, method: Method) -> Structure | None:
+        """Return the structure of any rules whose classes the user wrote.
+
+        The solver calls such rules directly, so what they compute must be part of the cache key. A
+        step rule or a preconditioner has too many methods to trace, so it gives None.
+        """
         if cache.jit_is_off() or has_users_class(method.step, method.preconditioner):
             return None
         if not has_users_class(method.direction, method.restart):
@@ -168,7 +212,7 @@ class Tracing:
         p = example_products(self.packing.dtype, self.packing.size)
         return structure.of_function(call_rules, self.flat.data, p)
 
-    def _frozen(self, fun: Any) -> tuple[str, ...]:
+    def _frozen_floats(self, fun: Any) -> tuple[str, ...]:
         """The names of the Python floats in x0 that stay fixed although f depends on them."""
         floats = self.variables.fixed_floats()
         if not floats or not isinstance(fun, Traced):
@@ -178,11 +222,13 @@ class Tracing:
         return tuple(name for index, name in floats.items() if read[index])
 
     def value(self, data: list[Any], x: Vector) -> tuple[Array, Any]:
-        given, tree = self._open(data, x)
+        """Return f and aux."""
+        given, tree = self._unflatten(data, x)
         return self._value_and_aux(given.fun(tree, *given.args))
 
     def both(self, data: list[Any], x: Vector) -> tuple[Array, Vector, Any]:
-        given, tree = self._open(data, x)
+        """Return f, the gradient that the user supplies, and aux."""
+        given, tree = self._unflatten(data, x)
         output = given.fun(tree, *given.args)
         if given.jac is True:
             wanted = "((value, aux), gradient)" if self.has_aux else "(value, gradient)"
@@ -193,18 +239,19 @@ class Tracing:
         return f, self.packing.vector(self.variables.pick(g, "jac"), gradient=True), aux
 
     def constraint_values(self, data: list[Any], x: Vector) -> list[Array]:
-        given, tree = self._open(data, x)
+        given, tree = self._unflatten(data, x)
         return constraints.values(given.constraints, tree, given.args)
 
     def _residuals(self, data: list[Any], x: Vector) -> Any:
-        given, tree = self._open(data, x)
+        given, tree = self._unflatten(data, x)
         return given.fun._weighted(tree, given.args, self.packing.dtype)
 
     def _preconditioner(self, data: list[Any], x: Vector, v: Vector) -> Vector:
         return self._apply(self.flat.rebuild(data).preconditioner, "preconditioner", data, x, v)
 
     def _apply(self, operator: Any, name: str, data: list[Any], x: Vector, v: Vector) -> Vector:
-        given, tree = self._open(data, x)
+        """Apply a user's `operator(x, v, *args)`, which takes and returns trees shaped like x0."""
+        given, tree = self._unflatten(data, x)
         v_tree = self.variables.join(self.packing.arrays(v), others=False)
         return self.packing.vector(self.variables.pick(operator(tree, v_tree, *given.args), name))
 
@@ -215,10 +262,12 @@ class Tracing:
         return method
 
     def _rule(self, index: int, data: list[Any], *arguments: Any) -> Any:
+        """Call one of the user's own functions in the method."""
         rule = user_functions(self._method(data))[index]
         return self._apply(rule, "q", data, *arguments) if rule.role == "q" else rule(*arguments)
 
-    def _open(self, data: list[Any], x: Vector) -> tuple[UserFunctions, Any]:
+    def _unflatten(self, data: list[Any], x: Vector) -> tuple[UserFunctions, Any]:
+        """Return the user's functions with this data, and x as a tree shaped like x0."""
         given = self.flat.rebuild(data)
         return given, self.variables._replace(rest=given.rest).join(self.packing.arrays(x))
 
@@ -230,6 +279,7 @@ class Tracing:
 
 
 def example_products(dtype: Any, n: int) -> Products:
+    """Return a `Products` of abstract scalars, with which to trace a direction or restart rule."""
     real, count = (jax.ShapeDtypeStruct((), kind) for kind in (dtype, jnp.int32))
     fields: dict[str, Any] = {field.name: real for field in dataclasses.fields(Products)}
     return Products(**{**fields, "k": count, "since_restart": count, "n": n})
@@ -245,7 +295,7 @@ def rule_examples(role: str, x: Vector, method: Method) -> tuple[Any, ...]:
 
 
 def user_functions(method: Method) -> list[UserFunction]:
-    return list(filter(is_users, jax.tree.leaves(method, is_leaf=is_users)))
+    return list(filter(is_user_function, jax.tree.leaves(method, is_leaf=is_user_function)))
 
 
 def has_users_class(*rules: Any) -> bool:
@@ -274,18 +324,20 @@ def _as_type(leaf: Any) -> Any:
 
 
 def _without_functions(method: Method) -> Method:
-    blank = lambda node: UserFunction(node.role, _blank) if is_users(node) else node
-    return jax.tree.map(blank, method, is_leaf=is_users)
+    """Return the method with a placeholder for each of the user's functions."""
+    blank = lambda node: UserFunction(node.role, _placeholder) if is_user_function(node) else node
+    return jax.tree.map(blank, method, is_leaf=is_user_function)
 
 
-def _blank() -> None:
+def _placeholder() -> None:
     """Holds the place of a user's function, which has a trace of its own."""
 
 
-def _traced(function: Callable[..., Any], *examples: Any) -> tuple[Any, list[Any]]:
+def _trace_or_explain(function: Callable[..., Any], *examples: Any) -> tuple[Any, list[Any]]:
+    """Trace a function. If it needs concrete values, raise an error that says what to do."""
     errors = jax.errors
     try:
-        return cache.trace(function, *examples, lift=True)
+        return trace(function, *examples)
     except (
         errors.TracerArrayConversionError,
         errors.TracerIntegerConversionError,

@@ -1,4 +1,4 @@
-"""A traced objective's gradient, and what its trace shows: the cost, and if there is a Hessian."""
+"""Trace the gradient of an objective, estimate its cost and find out whether it has a Hessian."""
 
 import functools
 from collections.abc import Callable
@@ -17,71 +17,83 @@ from jaxcg.tracing import cache, collectives, cost
 from jaxcg.tracing.functions import Traces
 from jaxcg.tracing.inputs import Traits
 
-_BATCH_BYTES = 2**25  # of the arrays that Hessian products under one `vmap` make, by `cost`
+_BATCH_BYTES = 2**25  # The most memory for a batch of Hessian-vector products under `vmap`.
 
 
-def completed(
-    traces: Traces, constants: Any, data: list[Any], x: Vector, *, forward: bool, curved: bool
+def complete_traces(
+    traces: Traces,
+    constants: Any,
+    data: list[Any],
+    x: Vector,
+    *,
+    forward: bool,
+    needs_hessian: bool,
 ) -> Traces:
-    """`traces` with "both", and with its findings. `curved` says that the solve uses a Hessian."""
+    """Add the value-and-gradient program "both" to `traces`, and record what its trace shows.
+
+    This is much slower than tracing f alone, so it is done only for a program that is not cached.
+    """
     programs = dict(traces.programs)
-    own = programs.get("both") or programs["fun"]
+    users_function = programs.get("both") or programs["fun"]
     reverse = "both" not in programs and not forward
     if "both" not in programs:
-        programs["both"] = functools.partial(with_gradient, own, forward=forward)
-    if cache.jit_is_off() and slices.is_eager():  # then f must only ever see numbers
+        programs["both"] = functools.partial(with_gradient, users_function, forward=forward)
+    if cache.jit_is_off() and slices.is_eager():  # The user expects f to see only concrete arrays.
         return traces._replace(programs=programs, traits=Traits("fun" in programs))
 
-    if jaxpr := getattr(own, "jaxpr", None):
+    if jaxpr := getattr(users_function, "jaxpr", None):
         programs["both"] = collectives.agreed(programs["both"], jaxpr, reverse)
     # As a jitted function, the gradient is traced once for all of its uses.
     programs["both"] = jax.jit(programs["both"])
-    examples = constants["both"], data, x
+    return _with_findings(traces._replace(programs=programs), constants, data, x, needs_hessian)
+
+
+def _with_findings(
+    traces: Traces, constants: Any, data: list[Any], x: Vector, needs_hessian: bool
+) -> Traces:
+    """Fill in the output types, cost and traits, from the gradients of f and the constraints."""
+    programs, examples = traces.programs, (constants["both"], data, x)
     traced = programs["both"].trace(*examples)
     f, _, aux = traced.out_info
-    closed = [traced.jaxpr]
-    twice = curved and _has_hessian(programs["both"], *examples)
+    closed_jaxprs = [traced.jaxpr]
+    has_hessian = needs_hessian and _has_hessian(programs["both"], *examples)
     if traces.constraints is not None:
-        both = functools.partial(_constraints_with_gradient, programs["constraints"])
+        penalty = functools.partial(_constraints_with_gradient, programs["constraints"])
         examples = constants["constraints"], data, x
-        closed.append(jax.make_jaxpr(both)(*examples))
-        twice = twice and _has_hessian(both, *examples)
-    jaxprs = [own.jaxpr for own in closed]
+        closed_jaxprs.append(jax.make_jaxpr(penalty)(*examples))
+        has_hessian = has_hessian and _has_hessian(penalty, *examples)
+    jaxprs = [closed.jaxpr for closed in closed_jaxprs]
     total = Cost(*map(sum, zip(*map(cost.of, jaxprs), strict=True)))
     traits = Traits(
         has_values="fun" in programs,
-        has_products=twice,
-        rounding_error=max(map(float64.rounding_error, closed)),
-        products_at_once=_products_at_once(jaxprs, total) if twice else 1,
+        has_products=has_hessian,
+        rounding_error=max(map(float64.rounding_error, closed_jaxprs)),
+        products_at_once=_products_at_once(jaxprs, total) if has_hessian else 1,
     )
-    return traces._replace(
-        programs=programs,
-        outputs=(f, aux),
-        cost=total,
-        traits=traits,
-        low_precision=any(map(cost.has_low_precision, jaxprs)),
-    )
+    low_precision = any(map(cost.has_low_precision, jaxprs))
+    return traces._replace(outputs=(f, aux), cost=total, traits=traits, low_precision=low_precision)
 
 
 def with_gradient(
     fun: Callable[..., tuple[Array, Any]], *arguments: Any, forward: bool = False
 ) -> tuple[Array, Vector, Any]:
-    """f, its gradient in the last argument, and aux."""
+    """Return f, its gradient with respect to the last argument, and aux."""
     *rest, x = arguments
 
-    def twice(x: Vector) -> tuple[Array, tuple[Array, Any]]:
+    def value_with_aux(x: Vector) -> tuple[Array, tuple[Array, Any]]:
         f, aux = fun(*rest, x)
         return f, (f, aux)
 
     with full_precision():
-        g, (f, aux) = (jax.jacfwd if forward else jax.grad)(twice, has_aux=True)(x)
+        g, (f, aux) = (jax.jacfwd if forward else jax.grad)(value_with_aux, has_aux=True)(x)
     return f, tuple(block.astype(x[0].dtype) for block in g), aux
 
 
 def _products_at_once(jaxprs: list[Any], total: Cost) -> int:
-    """Together, products are quicker. But `vmap` may refuse a callback or a foreign function.
+    """Return how many Hessian-vector products to compute together under `vmap`.
 
-    JAX 0.10 fails to lay out some batched FFTs inside a loop.
+    A batch is faster than a loop. But `vmap` may refuse a callback or a foreign function, and JAX
+    0.10 fails to lay out some batched FFTs inside a loop.
     """
     names = {equation.primitive.name for jaxpr in jaxprs for equation in cost.equations(jaxpr)}
     refused = float64.FOREIGN | ({"fft"} if jax.__version_info__ < (0, 11) else set())
@@ -89,7 +101,7 @@ def _products_at_once(jaxprs: list[Any], total: Cost) -> int:
 
 
 def _constraints_with_gradient(fun: Any, *arguments: Any) -> tuple[Array, Vector, Any]:
-    """The work that the constraints add to an evaluation, with one pass back through them."""
+    """Differentiate a quadratic penalty, which costs what the constraints add to an evaluation."""
     return with_gradient(lambda *a: (jnp.sum(fun(*a) ** 2), None), *arguments)
 
 
@@ -102,7 +114,6 @@ def _has_hessian(both: Any, constants: Any, data: Any, x: Vector) -> bool:
 
     try:
         jaxpr = jax.make_jaxpr(product)(constants, data, x).jaxpr
-    except Exception:  # each library refuses with an error of its own
+    except Exception:  # Each library refuses with an error of its own.
         return False
-    # This one stands for a custom_vjp, and would only refuse when it is compiled.
-    return not any(equation.primitive.name == "custom_lin" for equation in cost.equations(jaxpr))
+    return not cost.has_custom_vjp_tangent(jaxpr)

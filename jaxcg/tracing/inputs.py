@@ -1,4 +1,4 @@
-"""A call's options, sorted into those that shape its program and those that do not."""
+"""The options of a call, divided into static ones and those that are passed as data."""
 
 from typing import Any, NamedTuple
 
@@ -18,27 +18,42 @@ class Traits(NamedTuple):
 
 
 class StaticOptions(NamedTuple):
-    """The options that shape the program."""
+    """The options that are compiled into the program, and so are part of its cache key.
+
+    Attributes:
+        x_tree, x_types: The structure of x0, and the abstract type of each variable array.
+        alone: For each array, whether it stays a block of its own instead of being concatenated.
+        has_aux, norm, history: As for `minimize`.
+        absent: For each field of `Inputs`, whether it is None.
+        choices: The alternatives that method="auto" may choose from.
+        memory: The memory that "auto" chose when a resumed solve began, or None to choose now.
+        hosted: With `jit=False`, the traits of the objective that the host calls.
+        multilevel: Whether to use the multilevel preconditioner.
+        residuals: The `squares.Use` of the objective's residuals, or None if they are not used.
+    """
 
     x_tree: Any
     x_types: tuple[Any, ...]
-    alone: tuple[bool, ...]  # the arrays of x that are not joined
+    alone: tuple[bool, ...]
     has_aux: bool
     norm: float
     history: int
-    absent: tuple[bool, ...]  # the `Inputs` that are None
+    absent: tuple[bool, ...]
     choices: choice.Allowed
-    memory: int | None = None  # what `auto` chose when the solve began
-    hosted: Traits | None = None  # of an objective that the host calls
+    memory: int | None = None
+    hosted: Traits | None = None
     multilevel: bool = False
-    residuals: Any = None  # the `squares.Use` of them, if the objective has any
+    residuals: Any = None
 
 
 class Inputs(NamedTuple):
-    """The options that do not. Those that are shaped like x0 have an entry for each array."""
+    """The arguments of the compiled program, whose values can change without a new compilation.
+
+    An option that the user shapes like x0 is a list here, with one entry for each variable array.
+    """
 
     x0: list[Any]
-    data: list[Any]
+    data: list[Any]  # The traced leaves of the `UserFunctions`.
     bounds: tuple[list[Any], list[Any]] | None
     l1: list[Any] | None
     max_change: list[Any] | None
@@ -47,7 +62,7 @@ class Inputs(NamedTuple):
     ftarget: Any
     maxiter: Any
     maxfev: Any
-    listener: Any = None
-    wanted: Any = None  # False for a lane that only pads a batch
+    listener: Any = None  # The number by which the host finds the callback and the progress bar.
+    wanted: Any = None  # False for a solve that only pads a batch.
     ctol: Any = None
-    manifolds: tuple[Any, ...] | None = None  # `jit` keys on their kinds, as on any tree
+    manifolds: tuple[Any, ...] | None = None  # Their classes are static, as in any pytree.

@@ -1,4 +1,4 @@
-"""Run a jaxpr that has free variables, and make it pure if it uses refs."""
+"""Evaluate a jaxpr that may have free variables, and replace any refs in it by pure operations."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +11,7 @@ from jaxcg.tracing import control, cost, refs
 
 
 def run(free: Mapping[Any, Any], jaxpr: Any, *arguments: Any) -> list[Any]:
-    """The outputs of `jaxpr`, where `free` holds the values of its free variables."""
+    """Return the outputs of `jaxpr`. `free` maps each of its free variables to a value."""
     constants, jaxpr = refs.read([*getattr(jaxpr, "consts", ())]), getattr(jaxpr, "jaxpr", jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
@@ -24,7 +24,7 @@ def run(free: Mapping[Any, Any], jaxpr: Any, *arguments: Any) -> list[Any]:
         operands, source = [*map(read, equation.invars)], equation.source_info
         scope = source_info_util.current_name_stack() + source.name_stack
         with source_info_util.user_context(source.traceback, name_stack=scope):
-            if "opened" in equation.params or (control.can_open(equation) and _has_refs(equation)):
+            if _needs_retracing(equation):
                 outputs = control.run(equation, operands, lambda *call: run(free, *call))
             elif refs.are_in(equation):
                 outputs = refs.run(equation, operands)
@@ -32,6 +32,12 @@ def run(free: Mapping[Any, Any], jaxpr: Any, *arguments: Any) -> list[Any]:
                 outputs = bind(equation, *operands)
         values.update(zip(equation.outvars, outputs, strict=True))
     return [*map(read, jaxpr.outvars)]
+
+
+def _needs_retracing(equation: Any) -> bool:
+    """Whether this is control flow whose body reads free variables or uses refs."""
+    has_free_variables = control.RETRACE in equation.params
+    return has_free_variables or (control.can_retrace(equation) and _has_refs(equation))
 
 
 def _has_refs(equation: Any) -> bool:

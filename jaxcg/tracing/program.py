@@ -1,4 +1,4 @@
-"""The compiled solve for one call's functions and shapes."""
+"""Assemble the traced functions and the options of a call into a solve that can be compiled."""
 
 from collections.abc import Callable
 from typing import Any
@@ -29,16 +29,29 @@ from jaxcg.spaces.orthants import Orthants
 from jaxcg.spaces.product import Product
 from jaxcg.spaces.space import Space
 from jaxcg.tracing import choice
-from jaxcg.tracing.functions import Traces, is_users
+from jaxcg.tracing.functions import Traces, is_user_function
 from jaxcg.tracing.inputs import DEFAULT_MAXITER, Inputs, StaticOptions
 
-_STATIONARY = Status.CONVERGED, Status.PRECISION_LIMIT, Status.SEARCH_FAILED, Status.NO_MINIMUM
+# The statuses of a solve that ended because it could not decrease f any further.
+_STOPPED_DESCENDING = (
+    Status.CONVERGED,
+    Status.PRECISION_LIMIT,
+    Status.SEARCH_FAILED,
+    Status.NO_MINIMUM,
+)
 
 
 class Program:
-    """A solve as functions of `(constants, inputs)`. In their results, x and jac are lists.
+    """A solve, as functions of `(constants, inputs)`. Its results hold x and jac as lists.
 
-    It refers to no function of the user's, so that the cache keeps none alive.
+    It refers only to traces and not to the user's functions, so the cache keeps none of them alive.
+
+    Attributes:
+        run: Runs the whole solve as one jitted, differentiable function.
+        stepper: Runs the solve a few iterations at a time, from the host.
+        method, memory: The method, and the memory that was chosen for it.
+        flops: An estimate of the work in one iteration.
+        derived: Other functions compiled from this program, as for batches and `covariance`.
     """
 
     def __init__(
@@ -49,30 +62,35 @@ class Program:
         self.memory = choice.memory(traces.method, packing, cost, options.choices)
         if options.memory is not None and isinstance(traces.method.preconditioner, BySize):
             self.memory = options.memory
-        method = choice.with_memory(traces.method, self.memory)
-        rows = packing.size if self.memory == DENSE_MEMORY else 2 * self.memory
-        self.flops = (traces.cost.flops if traces.cost else 0) + 4 * (rows + 10) * packing.size
-        self.method = method
+        self.method = choice.with_memory(traces.method, self.memory)
+        stored_vectors = packing.size if self.memory == DENSE_MEMORY else 2 * self.memory
+        solver_flops = 4 * (stored_vectors + 10) * packing.size
+        self.flops = (traces.cost.flops if traces.cost else 0) + solver_flops
         self.run, self.stepper = jax.jit(self._run), Stepper(self)
-        self.derived: dict[Any, Any] = {}  # what batches and `covariance` compile from it
+        self.derived: dict[Any, Any] = {}
 
     def start(self, constants: Any, inputs: Inputs) -> tuple[Solve, Objective, SolverState]:
+        """Return the solve, its objective, and its state before the first evaluation."""
         solve, objective = self._solve(constants, inputs), self.objective(constants, inputs.data)
         x0, space = self.packing.vector(inputs.x0), solve.problem.space
         state = solve.init(x0, self.traces.outputs)
-        if isinstance(space, Product):  # even a solve that is not valid evaluates f once
+        # Even a solve with invalid settings evaluates f once, so x must be on the manifolds.
+        if isinstance(space, Product):
             x = jax.lax.optimization_barrier(space.nearest(x0))
             state = state._replace(point=state.point._replace(x=x))
         return solve, objective, state
 
     def objective(self, constants: Any, data: Any) -> Objective:
-        bound = self._bound(constants, data)
+        functions = self._bind_functions(constants, data)
         return Objective(
-            bound.get("fun"), bound["both"], bound.get("constraints"), bound.get("residuals")
+            functions.get("fun"),
+            functions["both"],
+            functions.get("constraints"),
+            functions.get("residuals"),
         )
 
     def result(self, solve: Solve, state: SolverState) -> Result:
-        """The result of a state that is closed."""
+        """Convert a state to a `Result`. The state must have been through `Solve.close`."""
         point, counts, packing = state.point, state.counts, self.packing
         cause, constrained = solve.finish.cause(state), {}
         if state.outer is not None:
@@ -86,7 +104,9 @@ class Program:
         if isinstance(space := solve.problem.space, Product):
             point = point._replace(g=space.jac(point))
             decrease = state.descent.noise.ceiling - state.point.f
-            is_wrong = among(status, _STATIONARY) & space.depends_on_basis(state.point, decrease)
+            # On a Grassmann manifold, f must depend only on the span of the columns.
+            has_stopped = among(status, _STOPPED_DESCENDING)
+            is_wrong = has_stopped & space.depends_on_basis(state.point, decrease)
             status = first_of((is_wrong, Status.INVALID_SETTING), otherwise=status)
             cause = first_of((is_wrong, Cause.NOT_A_SPAN), otherwise=cause)
         return Result(
@@ -111,19 +131,22 @@ class Program:
             self._report(inputs.listener, jax.lax.stop_gradient(result), last=True)
         return result
 
-    def _bound(self, constants: Any, data: Any) -> dict[str, Any]:
+    def _bind_functions(self, constants: Any, data: Any) -> dict[str, Any]:
+        """Return the traced functions by name, with their constants and data filled in."""
         return {k: Partial(p, constants[k], data) for k, p in self.traces.programs.items()}
 
     def _solve(self, constants: Any, inputs: Inputs) -> Solve:
         traces, packing = self.traces, self.packing
-        bound = self._bound(constants, inputs.data)
-        method = choice.with_memory(bound["method"](), self.memory)
+        functions = self._bind_functions(constants, inputs.data)
+        method = choice.with_memory(functions["method"](), self.memory)
 
         def with_users_rules(method: Method) -> Method:
-            own = (bound[str(index)] for index in range(len(bound)))
-            return jax.tree.map(lambda r: next(own) if is_users(r) else r, method, is_leaf=is_users)
+            traced_rules = (functions[str(index)] for index in range(len(functions)))
+            fill = lambda node: next(traced_rules) if is_user_function(node) else node
+            return jax.tree.map(fill, method, is_leaf=is_user_function)
 
         max_change = None if inputs.max_change is None else packing.spread(inputs.max_change)
+        # Traced settings cannot raise, so the solve tests them and reports `INVALID_SETTING`.
         checks = [jnp.all(block > 0) for block in max_change or ()]
         checks += [] if inputs.wanted is None else [inputs.wanted]
         space = self._space(inputs)
@@ -138,12 +161,14 @@ class Program:
             space,
             bind=with_users_rules,
             checks=checks,
-            outer=traces.constraints and self._outer(bound["limits"](), inputs.ctol),
+            outer=traces.constraints and self._outer(functions["limits"](), inputs.ctol),
             multilevel=on_manifold if self.options.multilevel else None,
             fit=traces.fit and traces.fit.machine,
-            report=None if inputs.listener is None else Partial(self._tell, inputs.listener),
+            report=None
+            if inputs.listener is None
+            else Partial(self._report_iterate, inputs.listener),
             history=self.options.history,
-            preconditioner=bound.get("preconditioner"),
+            preconditioner=functions.get("preconditioner"),
             max_change=max_change,
             **(self.options.hosted or traces.traits)._asdict(),
         )
@@ -168,31 +193,32 @@ class Program:
         )
 
     def _space(self, inputs: Inputs) -> Space:
+        """Return the feasible set for the call's bounds and L1 penalty."""
         if inputs.bounds is None and inputs.l1 is None:
             return Space()
         packing, count = self.packing, len(inputs.x0)
-        real = [jnp.finfo(dtype).dtype for dtype in packing.dtypes]
-        stored = lambda side: [*map(lambda v, t: jnp.asarray(v).astype(t), side, real)]
-        lower, upper = [
-            packing.spread(stored(s))
-            for s in inputs.bounds or ([-np.inf] * count, [np.inf] * count)
-        ]
-        return (
-            Box(lower, upper)
-            if inputs.l1 is None
-            else Orthants(lower, upper, packing.spread(inputs.l1))
-        )
 
-    def _tell(self, listener: Array, solve: Solve, state: SolverState) -> Array:
+        def as_vector(side: list[Any]) -> Any:
+            # Round each bound to its array's dtype, so that the returned x can equal it exactly.
+            pairs = zip(side, packing.dtypes, strict=True)
+            return packing.spread([jnp.asarray(v).astype(jnp.finfo(t).dtype) for v, t in pairs])
+
+        lower, upper = map(as_vector, inputs.bounds or ([-np.inf] * count, [np.inf] * count))
+        if inputs.l1 is None:
+            return Box(lower, upper)
+        return Orthants(lower, upper, packing.spread(inputs.l1))
+
+    def _report_iterate(self, listener: Array, solve: Solve, state: SolverState) -> Array:
         return self._report(listener, self.result(solve, solve.close(state)), last=False)
 
 
 def default_maxiter(method: Method, n: int) -> int:
-    """Steps with no search are about as slow as gradient descent, so they get more."""
+    """Return the default `maxiter`, which is larger for the slow methods with no line search."""
     return min(max(200 * n, 20_000 if method.step.needs.search else 200_000), MOST)
 
 
 def as_count(limit: Any) -> Array:
+    """Convert a limit of any numeric dtype to int32 without overflow. NaN becomes -1."""
     limit = jnp.asarray(limit)
     if jnp.issubdtype(limit.dtype, jnp.floating):
         return jnp.where(limit >= 0, jnp.minimum(limit, 2e9), -1).astype(jnp.int32)

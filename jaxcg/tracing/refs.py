@@ -1,6 +1,7 @@
-"""Refs as plain values. JAX cannot lower a ref inside a custom derivative, which a solve is.
+"""Replace operations on `jax.Ref` by operations on plain arrays.
 
-A ref of f's own is a `Cell`. One from outside f is only read, so it is the array that it held.
+A solve has a custom derivative, and JAX cannot lower a ref inside one. So a ref that f creates
+becomes a `Cell`. A ref from outside f may only be read, so it becomes the array that it holds.
 """
 
 import dataclasses
@@ -15,6 +16,8 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(eq=False)
 class Cell:
+    """The current value of a ref that f created."""
+
     value: Any
 
 
@@ -23,7 +26,7 @@ def is_ref(value: Any) -> bool:
 
 
 def read(tree: T) -> T:
-    """`tree`, with each ref's present value in its place."""
+    """Return `tree` with each ref replaced by its current value."""
     return jax.tree.map(lambda leaf: leaf[...] if is_ref(leaf) else leaf, tree)
 
 
@@ -34,7 +37,7 @@ def are_in(equation: Any) -> bool:
 
 
 def run(equation: Any, operands: list[Any]) -> list[Any]:
-    """The outputs of an operation on a ref."""
+    """Evaluate an equation that operates on a ref, and return its outputs."""
     name = equation.primitive.name
     if name == "new_ref":
         return [Cell(operands[0])]
@@ -48,7 +51,7 @@ def run(equation: Any, operands: list[Any]) -> list[Any]:
     if name == "freeze":
         return [whole]
     if name == "get":
-        return [_part(whole, equation.params["tree"].unflatten(rest))[0]]
+        return [_indexed(whole, equation.params["tree"].unflatten(rest))[0]]
     if name not in ("swap", "addupdate"):
         raise TypeError(f"f hands a ref to {name}, which jaxcg cannot follow. Hand it ref[...].")
     if not isinstance(ref, Cell):
@@ -57,19 +60,26 @@ def run(equation: Any, operands: list[Any]) -> list[Any]:
             "trial points, and differentiates it. Return the value with has_aux=True. Result.nfev "
             "counts the evaluations."
         )
-    old, replaced = _part(whole, equation.params["tree"].unflatten(rest[1:]), name == "addupdate")
-    ref.value = replaced(rest[0])
+    old, with_new_part = _indexed(
+        whole, equation.params["tree"].unflatten(rest[1:]), name == "addupdate"
+    )
+    ref.value = with_new_part(rest[0])
     return [old] if name == "swap" else []
 
 
-def _part(whole: Any, indexers: Any, add: bool = False) -> tuple[Any, Callable[[Any], Any]]:
-    """What the indexers pick, one after another, and the whole with a new part there."""
+def _indexed(whole: Any, indexers: Any, add: bool = False) -> tuple[Any, Callable[[Any], Any]]:
+    """Apply a chain of indexers, as in `ref[i][j]`.
+
+    Return the selected part, and a function from a new part to the updated whole. With `add`, that
+    function adds to the part instead of replacing it.
+    """
     if not indexers:
         return whole, lambda new: whole + new if add else new
     index, shifts = [], {}
     for axis, entry in enumerate(indexers[0].indices):
-        if hasattr(entry, "stride"):  # a slice
+        if hasattr(entry, "stride"):  # This entry is a slice.
             start = entry.start
+            # NumPy indexing needs a static start, so roll a traced start to position 0.
             if not isinstance(start, int):
                 start, shifts[axis] = 0, start
             entry = slice(start, start + entry.size * entry.stride, entry.stride)
@@ -84,5 +94,5 @@ def _part(whole: Any, indexers: Any, add: bool = False) -> tuple[Any, Callable[[
     place = view.at[tuple(index)]
     if not indexers[1:]:
         return place.get(), lambda new: rolled(place.add(new) if add else place.set(new), 1)
-    part, replaced = _part(place.get(), indexers[1:], add)
-    return part, lambda new: rolled(place.set(replaced(new)), 1)
+    part, with_new_part = _indexed(place.get(), indexers[1:], add)
+    return part, lambda new: rolled(place.set(with_new_part(new)), 1)

@@ -1,4 +1,4 @@
-"""Checks of what a user's function takes, and of what it returns."""
+"""Check the arguments that a user's function takes, and the values that it returns."""
 
 import inspect
 from typing import Any
@@ -8,7 +8,7 @@ from jax import Array
 
 
 def require_arguments(fun: Any, args: tuple[Any, ...]) -> None:
-    """Raise if a list was meant as several arguments."""
+    """Raise if the user passed a list as `args` but meant it as several arguments."""
     if len(args) == 1 and type(args[0]) is list and takes(fun, args[0]) and not takes(fun, args):
         raise TypeError(
             f"fun takes {len(args[0])} arguments after x, but a list in args is one argument. "
@@ -17,6 +17,7 @@ def require_arguments(fun: Any, args: tuple[Any, ...]) -> None:
 
 
 def takes(fun: Any, args: Any) -> bool:
+    """Whether the signature of `fun` allows the call `fun(x, *args)`."""
     try:
         inspect.signature(fun).bind(None, *args)
     except (TypeError, ValueError):
@@ -25,7 +26,7 @@ def takes(fun: Any, args: Any) -> bool:
 
 
 def as_value(output: Any) -> Array:
-    """What the user's function returned as f, checked."""
+    """Check that the objective returned one real number, and return it as a scalar array."""
     if isinstance(output, tuple | list | dict):
         raise TypeError(
             f"fun must return one real number, but it returned a {type(output).__name__}. For "
@@ -50,6 +51,7 @@ def as_value(output: Any) -> Array:
 
 
 def pair(output: Any, demand: str) -> Any:
+    """Return `output` if it is a pair. Otherwise raise an error that begins with `demand`."""
     if not (isinstance(output, tuple | list) and len(output) == 2):
         raise TypeError(f"{demand}, but it returned {output!r}.")
     return output

@@ -1,4 +1,4 @@
-"""What a call does with the residuals of a `Squares`, and whether Levenberg-Marquardt applies."""
+"""Decide how a call uses the residuals of a `Squares`, and if Levenberg-Marquardt applies."""
 
 import enum
 from typing import Any, NamedTuple
@@ -13,19 +13,21 @@ from jaxcg.linalg.vectors import Vector
 from jaxcg.tracing import cache, choice, cost
 
 # With more variables, a Jacobian costs as much as a whole quasi-Newton solve often does.
-_MOST_VARIABLES = 100
-_MOST_ENTRIES = 2**24  # of the Jacobian, for `auto`
-_MOST_REQUESTED = 2**30  # the same for "lm", and for JᵀJ
+_AUTO_MAX_VARIABLES = 100
+_AUTO_MAX_ENTRIES = 2**24  # The largest Jacobian or JᵀJ for which "auto" uses Levenberg-Marquardt.
+_LM_MAX_ENTRIES = 2**30  # The same limit when the user asks for method="lm".
 
 
 class Use(enum.Enum):
+    """What a call needs the residuals for."""
+
     AUTO = "Levenberg-Marquardt if it is affordable, and then a second try"
     LM = "Levenberg-Marquardt"
     ERRORS = "the covariance"
 
 
 class Fit(NamedTuple):
-    """What tracing the residuals has shown."""
+    """The Levenberg-Marquardt solver, if it applies, and whether `jax.jvp` gives the Jacobian."""
 
     machine: LevenbergMarquardt | None
     has_forward_mode: bool
@@ -36,7 +38,10 @@ def is_lm(method: Any) -> bool:
 
 
 def use(fun: Any, method: Any, arrays: list[Any], has_aux: bool, **others: Any) -> Use | None:
-    """`others` are the options that rule Levenberg-Marquardt out unless they are None."""
+    """Return what the call needs the residuals for, or None if it needs only f.
+
+    `others` are the options of `minimize` that rule out Levenberg-Marquardt unless they are None.
+    """
     if not isinstance(fun, Squares):
         if is_lm(method):
             raise TypeError(
@@ -54,32 +59,31 @@ def use(fun: Any, method: Any, arrays: list[Any], has_aux: bool, **others: Any) 
         raise ValueError(f'method="lm" does not take {given[0]}. Use method="auto", which does.')
     if is_lm(method):
         return Use.LM
-    is_small = sum(array.size for array in arrays) <= _MOST_VARIABLES
-    is_open = not given and not cache.jit_is_off() and choice.is_auto(method)
-    return Use.AUTO if is_small and is_open else None
+    is_small = sum(array.size for array in arrays) <= _AUTO_MAX_VARIABLES
+    is_automatic = not given and not cache.jit_is_off() and choice.is_auto(method)
+    return Use.AUTO if is_small and is_automatic else None
 
 
-def examined(wanted: Use, program: Any, constants: Any, data: Any, x: Vector) -> Fit:
-    """Check that JAX can differentiate the residuals forwards, and that J is not too large."""
+def plan_fit(purpose: Use, residuals: Any, constants: Any, data: Any, x: Vector) -> Fit:
+    """Use Levenberg-Marquardt if the residuals allow forward mode and the Jacobian is small."""
 
-    def second(constants: Any, data: Any, x: Vector) -> Any:
-        return jacobian.second_derivative(lambda x: program(constants, data, x).for_steps, x, x)
+    def second_derivative(constants: Any, data: Any, x: Vector) -> Any:
+        return jacobian.second_derivative(lambda x: residuals(constants, data, x).for_steps, x, x)
 
     try:
-        closed = jax.make_jaxpr(second)(constants, data, x)
-        # This primitive stands for a custom_vjp, and would only refuse when it is compiled.
-        is_forward = all(e.primitive.name != "custom_lin" for e in cost.equations(closed.jaxpr))
+        closed = jax.make_jaxpr(second_derivative)(constants, data, x)
+        has_forward_mode = not cost.has_custom_vjp_tangent(closed.jaxpr)
     except Exception:  # Each library refuses with an error of its own.
-        is_forward = False
-    if wanted is Use.ERRORS:
-        return Fit(None, is_forward)
-    most = _MOST_ENTRIES if wanted is Use.AUTO else _MOST_REQUESTED
+        has_forward_mode = False
+    if purpose is Use.ERRORS:
+        return Fit(None, has_forward_mode)
+    limit = _AUTO_MAX_ENTRIES if purpose is Use.AUTO else _LM_MAX_ENTRIES
     n = vectors.size(x)
-    if is_forward and n * max(n, cost.size(closed.out_avals[0].shape)) <= most:
-        return Fit(LevenbergMarquardt(tries_again=wanted is Use.AUTO), is_forward)
-    if wanted is Use.LM:
+    if has_forward_mode and n * max(n, cost.size(closed.out_avals[0].shape)) <= limit:
+        return Fit(LevenbergMarquardt(tries_again=purpose is Use.AUTO), has_forward_mode)
+    if purpose is Use.LM:
         raise ValueError(
-            f'method="lm" needs a Jacobian of at most {most:,} entries, and residuals that jax.jvp '
-            'can differentiate twice, which rules out a custom_vjp. Use method="auto".'
+            f'method="lm" needs a Jacobian of at most {limit:,} entries, and residuals that '
+            'jax.jvp can differentiate twice, which rules out a custom_vjp. Use method="auto".'
         )
-    return Fit(None, is_forward)
+    return Fit(None, has_forward_mode)

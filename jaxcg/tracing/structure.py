@@ -1,7 +1,8 @@
-"""A key for a jaxpr that is equal only for jaxprs that compute alike, derivatives included.
+"""Compute a cache key for a jaxpr. Equal keys mean equal values and equal derivatives.
 
-A custom rule is Python code that JAX has not traced yet, so it is traced here and compared by what
-it computes. There is no key if a rule closes over a tracer, or an inner jaxpr over a ref.
+A custom derivative or batching rule is Python code that JAX has not traced yet, so it is traced
+here and compared by what it computes. A jaxpr has no key if such a rule closes over a tracer, or if
+a nested jaxpr closes over a ref.
 """
 
 import dataclasses
@@ -19,15 +20,19 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.tree_util import PyTreeDef
 
-from jaxcg.tracing import conversions, interpreter
+from jaxcg.linalg.xla import bind
+from jaxcg.tracing import control, conversions
 from jaxcg.tracing.callbacks import Callback
 
-_ORDERS = 3  # of custom rules within rules: a solve takes two, as does its solution's derivative
-_TABLE_BYTES = 2**10  # an inner constant up to this size is a table of coefficients, and not data
+# How deeply to follow custom rules within custom rules. A solve takes second derivatives of f, as
+# does the derivative of its solution.
+_RULE_DEPTH = 3
+# A nested constant up to this size is taken for a table of coefficients, and not the user's data.
+_TABLE_BYTES = 2**10
 _DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 _VALUES = (int, str, bytes, enum.Enum, np.dtype, np.ufunc, type, range, types.NoneType)
 # The parameter that holds a Python function, for each primitive that does not trace it.
-_FUNCTIONS = {
+_CALLBACK_PARAMS = {
     "pure_callback": "callback",
     "io_callback": "callback",
     "debug_callback": "callback",
@@ -36,7 +41,7 @@ _FUNCTIONS = {
 
 
 class _NoKeyError(Exception):
-    pass
+    """The jaxpr holds something that cannot be compared."""
 
 
 class Key:
@@ -87,51 +92,59 @@ class Structure(NamedTuple):
 def of(jaxpr: Any) -> Structure | None:
     """The structure of a jaxpr, or None if it cannot be compared with another."""
     try:
-        return _read(jaxpr, _ORDERS)
+        return _read(jaxpr, _RULE_DEPTH)
     except _NoKeyError:
         return None
 
 
 def of_function(function: Callable[..., Any], *examples: Any) -> Structure | None:
-    """The structure of a new trace, constants included, for code that is compiled elsewhere."""
+    """Trace a function and return its structure, including the values of its constants.
+
+    This serves code that the solver calls directly, and whose constants are therefore compiled in.
+    """
     read = lambda: of(jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples))
-    return read() if (found := read()) and found.may_be_stale else found
+    found = read()
+    return read() if found and found.may_be_stale else found
 
 
-def _read(jaxpr: Any, orders: int) -> Structure:
+def _read(jaxpr: Any, depth: int) -> Structure:
     if any(isinstance(constant, jax.core.Tracer) for constant in getattr(jaxpr, "consts", ())):
         raise _NoKeyError
-    reader = _Reader(orders)
-    key = Key(reader.value(jaxpr))
-    return Structure(key, reader.holds_data, reader.has_rules, reader.may_be_stale)
+    builder = _KeyBuilder(depth)
+    key = Key(builder.value(jaxpr))
+    return Structure(key, builder.holds_data, builder.has_rules, builder.may_be_stale)
 
 
-# JAX reuses the jaxpr of a jitted function, and its derivatives, so each needs one reading.
-_jitted: weakref.WeakKeyDictionary[Any, dict[int, Structure]] = weakref.WeakKeyDictionary()
+# JAX reuses the jaxpr of a jitted function, and its derivatives, so its key is computed only once.
+_jitted_structures: weakref.WeakKeyDictionary[Any, dict[int, Structure]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
-def _read_jitted(jaxpr: Any, orders: int) -> Structure:
-    known = _jitted.setdefault(jaxpr, {})
-    found = known.get(orders) or _read(jaxpr, orders)._replace(has_rules=False)
-    known[orders] = found._replace(may_be_stale=False)
+def _read_jitted(jaxpr: Any, depth: int) -> Structure:
+    known = _jitted_structures.setdefault(jaxpr, {})
+    found = known.get(depth) or _read(jaxpr, depth)._replace(has_rules=False)
+    known[depth] = found._replace(may_be_stale=False)
     return found
 
 
-class _Reader:
-    """Builds the key of one jaxpr, following custom rules to a depth of `orders`."""
+class _KeyBuilder:
+    """Builds the key of one jaxpr, following custom rules `depth` levels deep."""
 
-    def __init__(self, orders: int) -> None:
-        self._orders = orders
+    def __init__(self, depth: int) -> None:
+        self._depth = depth
         self.holds_data = self.has_rules = self.may_be_stale = False
         self._free: dict[Any, int] = {}
 
     def _include(self, part: Structure) -> Hashable:
+        """Merge the flags of a nested structure into this one, and return its key."""
         self.holds_data |= part.holds_data
         self.has_rules |= part.has_rules
         self.may_be_stale |= part.may_be_stale
         return part.key
 
     def _jaxpr(self, jaxpr: Any) -> Hashable:
+        """Return the key of a jaxpr, with its variables numbered in the order of definition."""
         numbers: dict[Any, int] = {}
         count = itertools.count()
 
@@ -150,6 +163,7 @@ class _Reader:
         return inputs, tuple(equations), read(jaxpr.outvars)
 
     def _atom(self, atom: Any, numbers: dict[Any, int]) -> Hashable:
+        """Return the key of an operand, which is a literal, a local variable or a free variable."""
         if isinstance(atom, Literal):
             value = atom.val if isinstance(atom.val, jax.Array) else np.asarray(atom.val)
             return atom.aval, self.value(value)
@@ -158,31 +172,33 @@ class _Reader:
         return self._free.setdefault(atom, len(self._free)), atom.aval
 
     def _params(self, equation: Any) -> Hashable:
+        """Return the key of an equation's parameters, including any Python functions among them."""
         name, params = equation.primitive.name, equation.params
-        if name == "jit" and "opened" not in params:
-            body = self._include(_read_jitted(params["jaxpr"], self._orders))
+        if name == "jit" and control.RETRACE not in params:
+            body = self._include(_read_jitted(params["jaxpr"], self._depth))
             return body, self.value({**params, "jaxpr": None})
         if name in _DERIVATIVES:
             # The rule replaces every derivative of the body, so the rules within it do not count.
             body = self._include(_read(params["call_jaxpr"], 0))
-            return body, params["num_consts"], self._rule(_derivative, equation)
+            return body, params["num_consts"], self._rule(_trace_derivative_rule, equation)
         if name == "custom_vmap_call":
-            return self.value({**params, "rule": None}), self._rule(_batched, equation)
-        if name in _FUNCTIONS:
-            function = Callback(params[_FUNCTIONS[name]], is_pure=not equation.effects)
+            return self.value({**params, "rule": None}), self._rule(_trace_batching_rule, equation)
+        if name in _CALLBACK_PARAMS:
+            function = Callback(params[_CALLBACK_PARAMS[name]], is_pure=not equation.effects)
             self.holds_data |= function.holds_data()
-            return function, self.value({**params, _FUNCTIONS[name]: None})
+            return function, self.value({**params, _CALLBACK_PARAMS[name]: None})
         return self.value(params)
 
     def _rule(self, trace: Any, equation: Any) -> Any:
-        if not self._orders:
+        """Return the key of the jaxpr that `trace` makes from an equation's custom rule."""
+        if not self._depth:
             return None
         self.has_rules = True
         try:
             jaxpr = trace(equation)
         except Exception as error:  # A rule may refuse a transformation, with any kind of error.
             return type(error)
-        return self._include(_read(jaxpr, self._orders - 1))
+        return self._include(_read(jaxpr, self._depth - 1))
 
     def value(self, value: Any) -> Any:
         """The key of a jaxpr, a constant or a parameter of an equation."""
@@ -212,6 +228,7 @@ class _Reader:
         return as_key(value)
 
     def _contents(self, array: np.ndarray) -> Hashable:
+        """Return the key of an array: its bytes if it is small, and otherwise their digest."""
         if array.nbytes <= _TABLE_BYTES:
             return array.dtype, array.shape, array.tobytes()
         self.holds_data = True
@@ -220,7 +237,10 @@ class _Reader:
 
 
 def _field_names(value: Any) -> list[str]:
-    """The fields of a record, which Equinox makes anew for its primitives in every trace."""
+    """Return the field names of a dataclass or slotted record, or [] for any other value.
+
+    Equinox creates new records for its primitives in every trace, so they are compared by field.
+    """
     if dataclasses.is_dataclass(value):
         return [field.name for field in dataclasses.fields(value)]
     if type(value).__eq__ is not object.__eq__ or hasattr(value, "__dict__"):
@@ -234,31 +254,31 @@ def _is_table(array: jax.Array) -> bool:
     return is_plain and array.is_fully_addressable and array.nbytes <= _TABLE_BYTES
 
 
-def _batched(equation: Any) -> Any:
+def _trace_batching_rule(equation: Any) -> Any:
     """What the `custom_vmap` rule of an equation computes for a batch of two, as a jaxpr."""
 
     def batched(operands: list[Any]) -> Any:
         # The function's own constants come first, and cannot be batched.
         count = equation.params["in_tree"].children()[0].num_leaves
-        call = lambda *rest: interpreter.bind(equation, *operands[:count], *rest)
+        call = lambda *rest: bind(equation, *operands[:count], *rest)
         return jax.vmap(call, axis_size=2)(*(jnp.stack([v, v]) for v in operands[count:]))
 
     return jax.make_jaxpr(batched)([v.aval for v in equation.invars])
 
 
-def _derivative(equation: Any) -> Any:
+def _trace_derivative_rule(equation: Any) -> Any:
     """What the custom rule of an equation computes, as a jaxpr."""
     is_float = lambda v: jnp.issubdtype(v.aval.dtype, jnp.inexact)
     operands = list(enumerate(equation.invars))[equation.params["num_consts"] :]
-    places = [i for i, v in operands if is_float(v)]
+    float_positions = [i for i, v in operands if is_float(v)]
 
     def derivative(operands: list[Any], tangents: list[Any], cotangents: list[Any]) -> Any:
         def function(floats: list[Any]) -> list[Any]:
-            given = dict(enumerate(operands)) | dict(zip(places, floats, strict=True))
-            outputs = interpreter.bind(equation, *given.values())
+            given = dict(enumerate(operands)) | dict(zip(float_positions, floats, strict=True))
+            outputs = bind(equation, *given.values())
             return [out for out, v in zip(outputs, equation.outvars, strict=True) if is_float(v)]
 
-        floats = [operands[i] for i in places]
+        floats = [operands[i] for i in float_positions]
         if equation.primitive.name == "custom_jvp_call":
             return jax.jvp(function, (floats,), (tangents,))
         outputs, pull_back = jax.vjp(function, floats)
@@ -266,4 +286,4 @@ def _derivative(equation: Any) -> Any:
 
     avals = [v.aval for v in equation.invars]
     cotangents = [v.aval for v in equation.outvars if is_float(v)]
-    return jax.make_jaxpr(derivative)(avals, [avals[i] for i in places], cotangents)
+    return jax.make_jaxpr(derivative)(avals, [avals[i] for i in float_positions], cotangents)

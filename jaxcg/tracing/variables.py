@@ -74,7 +74,7 @@ class Variables(NamedTuple):
         return self.tree.unflatten(leaves)
 
     def pick(self, like: Any, name: str) -> list[Any]:
-        """Return the variables' entries of a tree shaped like x0, which function `name` returned."""
+        """Return the variables' entries of a tree shaped like x0, as returned by `name`."""
         try:
             entries = self.tree.flatten_up_to(like)
         except (ValueError, TypeError) as error:

@@ -8,7 +8,7 @@ from jax import lax
 from jax.experimental import checkify
 
 import jaxcg
-from jaxcg.tracing import cache
+from jaxcg.tracing.traced import trace
 
 CHEAP = dict(method="cg", gtol=1e-7)
 CENTRES = np.array([[1.0, 2], [3, 6]])
@@ -87,7 +87,7 @@ def test_refs_in_loops_and_branches_and_with_any_index():
         return jax.jit(lambda ref: ref[0] * table[3])(work) + jnp.sum(jax.freeze(work) ** 2)
 
     x = np.array([0.1, 0.2, 0.3, 0.4])
-    program, constants = cache.trace(fun, x, lift=True)
+    program, constants = trace(fun, x)
     own, (f, g) = jax.jit(fun), jax.jit(jax.value_and_grad(lambda x: program(constants, x)))(x)
     slopes = [(own(x + h) - own(x - h)) / 2e-6 for h in 1e-6 * np.eye(4)]
     np.testing.assert_allclose([f, *g], [own(x), *slopes], rtol=1e-6)
