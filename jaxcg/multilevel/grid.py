@@ -1,7 +1,8 @@
-"""One array as a grid, with the splines of all its levels.
+"""The hierarchy of grids for one array, and the spline basis functions of all its levels.
 
-Whatever has an entry for each spline is a `Pyramid`: the array's own points, each `Halving`, and
-the `Stack` of the rest. An array with no long axis has only the first.
+A `Pyramid` holds one number for each basis function. It is a list with an array for the finest
+grid, one for each `Halving`, and one for the `Stack` of all the remaining levels. If the array has
+no axis that is long enough to coarsen, the list has only its first element.
 """
 
 import dataclasses
@@ -13,22 +14,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg.multilevel.transfers import COARSEST, Halving, Nodes, Stack, padded, places
+from jaxcg.multilevel.transfers import COARSEST_POINTS, Halving, Nodes, Stack, indices_along, padded
 
 Pyramid = Sequence[Array]
 
-SHORTEST = 8  # points; a shorter axis holds channels, such as the six components of a stress
-_STACKED = 2**16  # points times the longest axis: the work of a matrix product that is negligible
+MIN_AXIS_POINTS = 8  # A shorter axis holds channels, such as the six components of a stress.
+# A dense transfer costs about the number of points times the longest axis. Up to this, that cost is
+# negligible, so the remaining levels form a `Stack`.
+_MAX_STACKED_WORK = 2**16
 
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
+    """The grid of an array of this shape, with its coarser levels."""
+
     shape: tuple[int, ...]
 
     @property
     def axes(self) -> tuple[int, ...]:
-        """Those that are coarsened, counted from the end."""
-        long = tuple(a for a in range(-len(self.shape), 0) if self.shape[a] >= SHORTEST)
+        """The axes that are coarsened, counted from the end."""
+        long = tuple(a for a in range(-len(self.shape), 0) if self.shape[a] >= MIN_AXIS_POINTS)
         return long if all(self.shape) else ()
 
     @functools.cached_property
@@ -36,15 +41,15 @@ class Grid:
         nodes: Nodes = {axis: np.arange(self.shape[axis], dtype=float) for axis in self.axes}
         sums: Nodes = {axis: np.ones_like(p) for axis, p in nodes.items()}
         halvings = []
-        while math.prod(counts := [*map(len, nodes.values())]) * max(counts) > _STACKED:
-            if max(counts) <= COARSEST + 1:  # the stack needs a level
+        while math.prod(counts := [*map(len, nodes.values())]) * max(counts) > _MAX_STACKED_WORK:
+            if max(counts) <= COARSEST_POINTS + 1:  # Leave at least one level for the stack.
                 break
             halvings.append(Halving(nodes, sums))
             nodes, sums = halvings[-1].nodes, halvings[-1].sums
         return halvings, Stack(nodes, sums)
 
     def sizes(self, like: Pyramid) -> Pyramid:
-        """What `analyse` gives for a field of ones, in shapes that broadcast."""
+        """Return each spline's sum over the finest grid, shaped to broadcast against `like`."""
         ones = jnp.ones((1,) * len(self.shape), like[0].dtype)
         if not self.axes:
             return [ones]
@@ -53,7 +58,7 @@ class Grid:
         return [ones, *halved, stack.sizes(like[-1])]
 
     def analyse(self, v: Array) -> Pyramid:
-        """The product of v with each spline."""
+        """Return the inner product of the field v with each spline of each level."""
         if not self.axes:
             return [v]
         (halvings, stack), levels = self._transfers, [v]
@@ -63,35 +68,39 @@ class Grid:
         return [*levels, stack.restrict(jnp.broadcast_to(v, (stack.depth, *v.shape)))]
 
     def synthesise(self, coarse: Pyramid) -> Array:
-        """The transpose of `analyse`, for a pyramid that lacks its first level."""
+        """Sum the coarse splines with these coefficients. `coarse` omits the finest level."""
         halvings, stack = self._transfers
         v = jnp.sum(stack.interpolate(coarse[-1]), 0)
-        for halving, own in zip(halvings[::-1], coarse[-2::-1], strict=True):
-            v = halving.interpolate(v + halving.onto_ends(own))
+        for halving, coefficients in zip(halvings[::-1], coarse[-2::-1], strict=True):
+            v = halving.interpolate(v + halving.add_seams_to_ends(coefficients))
         return v
 
-    def inherit(self, values: Pyramid) -> Pyramid:
-        """For each coarse spline, the mean of the next finer level's values under it."""
+    def finer_means(self, values: Pyramid) -> Pyramid:
+        """For each coarse spline, average the next finer level's values over its support."""
         (halvings, stack), sizes, sums = self._transfers, self.sizes(values), []
         v, size = values[0], sizes[0]
         for level, halving in enumerate(halvings, 1):
             sums.append(halving.with_seams(halving.restrict(v * size)))
             v, size = map(halving.without_seams, (values[level], sizes[level]))
-        last = values[-1]
+        last = values[-1]  # The seams of the stacked levels are left out, as above.
         for axis in self.axes:
-            last = jnp.where(places(last, axis) == last.shape[axis] - 1, 0, last)
+            last = jnp.where(indices_along(last, axis) == last.shape[axis] - 1, 0, last)
         fields = jnp.concatenate([v[None], stack.interpolate(last)[:-1]])
         sums.append(stack.restrict(fields * size[None]))
         return [total / jnp.where(n > 0, n, 1) for total, n in zip(sums, sizes[1:], strict=True)]
 
     def smooth(self, level: int, v: Array) -> Array:
-        """A mean over neighbours. The ends and the seam stay apart: they may be far stiffer."""
+        """Average each of a level's values with its neighbours, using the weights ¼, ½ and ¼.
+
+        The end points and the seam are left out, because f may be far stiffer at a boundary.
+        """
         for axis in self.axes:
             count: int | np.ndarray = v.shape[axis] - (level > 0)
-            if v.ndim > len(self.shape):
+            is_stack = v.ndim > len(self.shape)
+            if is_stack:
                 count = self._transfers[1].counts[axis].reshape(-1, *[1] * len(self.shape))
-            gap = jnp.diff(v, axis=axis)
-            at = places(gap, axis)
-            flow = jnp.where((at > 0) & (at < np.int32(count - 2)), gap / 4, 0)
-            v = v + padded(flow, axis, 0, 1) - padded(flow, axis, 1, 0)
+            difference = jnp.diff(v, axis=axis)
+            index = indices_along(difference, axis)
+            flux = jnp.where((index > 0) & (index < np.int32(count - 2)), difference / 4, 0)
+            v = v + padded(flux, axis, 0, 1) - padded(flux, axis, 1, 0)
         return v

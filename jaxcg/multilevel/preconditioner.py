@@ -1,4 +1,4 @@
-"""The multilevel preconditioner on a solver's vectors."""
+"""Apply the multilevel preconditioner to the solver's vectors."""
 
 import dataclasses
 import functools
@@ -20,7 +20,10 @@ from jaxcg.rules.settings import static
 
 @dataclasses.dataclass(frozen=True)
 class Fields:
-    """A vector as one real array for each of x's. A complex one has its parts as two channels."""
+    """Converts between a solver's vector and one real field for each array of x.
+
+    The real and imaginary parts of a complex array become two channels of its field.
+    """
 
     packing: Packing
 
@@ -30,7 +33,8 @@ class Fields:
         return [Grid((2,) * (dtype.kind == "c") + shape) for shape, dtype in pairs]
 
     def split(self, v: Vector) -> list[Array]:
-        # Explicit sharding refuses lengths that the devices do not divide, as a coarse grid's.
+        # Explicit sharding needs lengths that are multiples of the number of devices. Those of the
+        # coarse grids are not, so each device gets the whole field.
         parts = map(vectors.unsplit, self.packing.split(v))
         return [
             jnp.stack([next(parts), next(parts)]) if dtype.kind == "c" else next(parts)
@@ -40,16 +44,17 @@ class Fields:
     def join(self, fields: list[Array], like: Vector) -> Vector:
         pairs = zip(fields, self.packing.dtypes, strict=True)
         parts = [part for v, dtype in pairs for part in (v if dtype.kind == "c" else [v])]
-        return vectors.add(vectors.filled(like, 0), self.packing.join(parts))  # sharded as `like`
+        # Adding zeros gives the result the sharding of `like`.
+        return vectors.add(vectors.filled(like, 0), self.packing.join(parts))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Multilevel:
-    """It stands where a user's preconditioner would.
+    """The preconditioner `(x, v) -> Pv`, which the descent calls as it would a user's.
 
-    Until the scales have been measured they are a guess, which knows nothing of the units of f. The
-    vector is then normalised first, since g·Pg would otherwise underflow or overflow.
+    Until the scales have been measured they are a guess that ignores the units of f. In that case v
+    is normalised first, since g·Pg could otherwise underflow or overflow.
     """
 
     fields: Fields = static()

@@ -37,13 +37,14 @@ def work(result):
 @pytest.mark.parametrize("shape", [(9,), (23, 10, 2), (3, 8, 9, 11), (2, 301)])
 @pytest.mark.varied
 def test_it_is_symmetric_and_positive_definite_whatever_the_products(shape, monkeypatch):
-    monkeypatch.setattr(grid, "_STACKED", 2**10)  # so that small grids have both kinds of level
+    # With this limit, even small grids have both kinds of level.
+    monkeypatch.setattr(grid, "_MAX_STACKED_WORK", 2**10)
     field, rng = grid.Grid(shape), np.random.default_rng(0)
 
     @jax.jit
     def matrix(hv):
-        guess = scales.guessed(field, hv)
-        own = guess._replace(levels=scales.balanced(field, guess, hv, 1.0, False)[0])
+        guess = scales.initial_guess(field, hv)
+        own = guess._replace(levels=scales.equilibrate(field, guess, hv, 1.0, False)[0])
         apply = lambda v: scales.precondition(field, own, scales.coarse_weights(field, own), v)
         return jax.vmap(apply)(jnp.eye(hv.size).reshape(-1, *shape)).reshape(hv.size, -1)
 
