@@ -1,4 +1,8 @@
-"""Nonlinear conjugate gradient minimisation for JAX."""
+"""A minimiser for JAX, with conjugate gradient, quasi-Newton and least-squares methods.
+
+Start with `minimize`, or with `least_squares` for a fit. By default, they check the answer with
+Newton steps in float64 before they report success. `covariance` and `intervals` give its errors.
+"""
 
 import importlib
 from typing import Any

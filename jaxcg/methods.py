@@ -1,7 +1,14 @@
-"""`Method`, and the named ones.
+"""`Method`, and functions that build the named methods.
 
-A named method is its paper's algorithm: its rule, search, first trial and restart. Every name has
-a function here that takes its settings, with `_plus` for + and `_` for -: `dl_plus(t=0.2)`.
+A named method is the algorithm of its paper, with that paper's direction rule, line search, first
+trial step and restart. Pass the name to `minimize` to use its default settings. To change them,
+call the function of the same name, written with `_plus` for + and `_` for -.
+
+>>> dl_plus(t=0.2) == get("dl+", t=0.2)
+True
+
+In the formulas, g and g0 are the new and the previous gradient, y = g − g0, d is the previous
+direction and s is the previous step. The new direction is −g + βd.
 """
 
 import dataclasses
@@ -21,13 +28,20 @@ from jaxcg.rules.steps.line import Step
 
 @settings
 class Method:
-    """Any mix of parts.
+    """A minimisation method, assembled from any combination of parts.
+
+    >>> from jaxcg import restarts, steps
+    >>> method = Method("prp+", step=steps.StrongWolfe(sigma=0.4), restart=restarts.Powell())
 
     Attributes:
-        direction: One of `jaxcg.directions`, its name, or a function of a `Products`.
-        step: One of `jaxcg.steps`. The default is strong Wolfe with δ = 1e-4 and σ = 0.1.
-        restart: One of `jaxcg.restarts`, or a function `(p, slope) -> bool`.
-        preconditioner: None, or one of `jaxcg.preconditioners`, learned during the solve.
+        direction: The rule for β: one of `jaxcg.directions`, its name, or a function of a
+            `Products`.
+        step: The rule for the step length, from `jaxcg.steps`. The default is a strong Wolfe line
+            search with δ = 1e-4 and σ = 0.1.
+        restart: The test for a restart: one of `jaxcg.restarts`, or a function `(p, slope) ->
+            bool`.
+        preconditioner: None, or one of `jaxcg.preconditioners`, which learn an approximate inverse
+            Hessian during the solve.
     """
 
     direction: Any = part()
@@ -65,13 +79,16 @@ def as_restart(restart: Any) -> Any:
 
 
 def auto(memory: int | None = None) -> Method:
-    """The default: CG with a learned diagonal and a limited memory.
+    """The default method: quasi-Newton, with a memory that is chosen to suit the problem.
 
-    With any memory it is L-BFGS on that diagonal, because the β of `DK` is then zero.
+    With a limited memory it is L-BFGS, whose initial matrix is a diagonal learned from the steps.
+
+    >>> method = auto(memory=20)
 
     Args:
-        memory: The number of steps to remember, at two vectors each. None chooses from n and
-            the cost of f, between a few pairs and the dense matrix of `ssbroyden`.
+        memory: The number of steps to remember, each of which takes two vectors. With 0, the method
+            is `cg` with the learned diagonal as its preconditioner. None chooses from the number of
+            variables and the cost of f, up to the dense matrix of `ssbroyden`.
     """
     if memory == 0:
         return dataclasses.replace(cg(), preconditioner=preconditioners.Diagonal())
@@ -81,15 +98,21 @@ def auto(memory: int | None = None) -> Method:
 
 
 def ssbroyden() -> Method:
-    """Dense self-scaled Broyden (Al-Baali, 1998), for a costly f of up to a few thousand variables.
+    """The dense self-scaled Broyden method of Al-Baali (1998).
 
-    It holds an n × n matrix. On small networks it reaches losses that no limited memory does.
+    It stores an n × n matrix, so it suits a costly f of up to a few thousand variables. On small
+    neural networks it reaches lower losses than limited-memory methods do.
+
+    >>> method = ssbroyden()
     """
     return dataclasses.replace(auto(), preconditioner=preconditioners.Dense(self_scaled=True))
 
 
 def bfgs() -> Method:
-    """Dense BFGS, under strong Wolfe with σ = 0.9. It holds an n × n matrix."""
+    """Dense BFGS, with a strong Wolfe line search with σ = 0.9. It stores an n × n matrix.
+
+    >>> method = bfgs()
+    """
     return dataclasses.replace(auto(), preconditioner=preconditioners.Dense(self_scaled=False))
 
 
@@ -107,9 +130,12 @@ def fitted(method: Method, n: int, dtype: Any) -> Method:
 
 
 def cg() -> Method:
-    """The best plain CG here: no memory and no scaling, one value and one gradient an iteration.
+    """The recommended plain conjugate gradient method, with β = max(HS, 0).
 
-    Its β is max(HS, 0).
+    It has no preconditioner and stores no past steps. An iteration usually costs one value and one
+    gradient.
+
+    >>> method = cg()
     """
     restart = restarts.AnyOf(restarts.Every(25, per_variable=True), restarts.Quadratic())
     return Method(directions.DLPlus(t=0), wolfe.ApproximateWolfe(first="parabola"), restart)
@@ -127,9 +153,16 @@ def ndcg(
     sigma1: Scalar = None,
     sigma2: Scalar = None,
 ) -> Method:
-    """Sellami et al. (2017): β = λ·FR + (1 − λ)·PRP, under strong Wolfe.
+    """The method of Sellami et al. (2017): β = λ·FR + (1 − λ)·PRP, with a strong Wolfe search.
 
-    `sigma1` and `sigma2` replace σ on one side each; `sigma2=inf` is the paper's weak search.
+    >>> method = ndcg(lam=0.3)
+
+    Args:
+        lam: The weight λ of the Fletcher-Reeves β, from 0 to 1.
+        sigma: The constant σ of the curvature condition (c₂ in Nocedal and Wright).
+        delta: The constant δ of the sufficient decrease condition (c₁).
+        sigma1: Replaces σ in the limit on a negative slope at the new point.
+        sigma2: Replaces σ in the limit on a positive slope. `inf` gives the paper's weak search.
     """
     return Method(directions.NDCG(lam), _two_sided(delta, sigma, sigma1, sigma2))
 
@@ -142,7 +175,16 @@ def dy_family(
     sigma1: Scalar = None,
     sigma2: Scalar = None,
 ) -> Method:
-    """Sellami et al. (2017), equation (1.10). It converges when σ₁ + σ₂ ≤ 1/λ."""
+    """Equation (1.10) of Sellami et al. (2017): β = ‖g‖² / (λ‖g0‖² + (1 − λ) d·y).
+
+    It converges when σ₁ + σ₂ ≤ 1/λ.
+
+    >>> method = dy_family(lam=0.3)
+
+    Args:
+        lam: The weight λ, from 0 (Dai-Yuan) to 1 (Fletcher-Reeves).
+        sigma, delta, sigma1, sigma2: The constants of the Wolfe conditions, as for `ndcg`.
+    """
     return Method(directions.DYFamily(lam), _two_sided(delta, sigma, sigma1, sigma2))
 
 
@@ -154,37 +196,84 @@ def _two_sided(delta: Scalar, sigma: Scalar, sigma1: Scalar, sigma2: Scalar) -> 
 
 
 def clcs(sigma: Scalar = 1e-3, delta: Scalar = 1e-4) -> Method:
-    """Salihu et al. (2020): a mix of LS and CD, with a first trial of 1 and Powell's restart."""
+    """The method of Salihu et al. (2020), whose β is a convex combination of LS and CD.
+
+    Its strong Wolfe search first tries a step of 1, and it uses Powell's restart.
+
+    >>> method = clcs(sigma=0.1)
+
+    Args:
+        sigma, delta: The constants of the curvature and the sufficient decrease conditions.
+    """
     return Method(directions.CLCS(), _strong_wolfe(delta, sigma, "unit"), restarts.Powell())
 
 
 def mprp(m: Scalar = 0.0, sigma: Scalar = 0.1, delta: Scalar = 0.01) -> Method:
-    """Liu et al. (2011): a modified PRP whose every direction goes downhill."""
+    """The modified PRP method of Liu et al. (2011), which always gives a descent direction.
+
+    >>> method = mprp(m=0.1)
+
+    Args:
+        m: A threshold from 0 to 1. β is 0 whenever |g·g0| < m‖g‖².
+        sigma, delta: The constants of the curvature and the sufficient decrease conditions.
+    """
     return Method(directions.MPRP(m), _strong_wolfe(delta, sigma), restarts.Never())
 
 
 def hybrid_dy(sigma: Scalar = 0.1, delta: Scalar = 1e-4) -> Method:
-    """Dai and Yuan (2001). The rule and the search share σ."""
+    """The hybrid method of Dai and Yuan (2001): β = clip(HS, −DY(1 − σ)/(1 + σ), DY).
+
+    >>> method = hybrid_dy(sigma=0.4)
+
+    Args:
+        sigma: The constant σ of the curvature condition, which the formula for β uses too.
+        delta: The constant of the sufficient decrease condition.
+    """
     return Method(directions.HybridDY(sigma), _strong_wolfe(delta, sigma))
 
 
 def chen_chen(direction: Any = "prp", delta: Scalar = None) -> Method:
-    """Chen and Chen (2018): no search and no restart. Proved for cd, fr, prp, ls and dy."""
+    """The method of Chen and Chen (2018), which has no line search and no restart.
+
+    >>> method = chen_chen("fr")
+
+    Args:
+        direction: The rule for β. The paper proves convergence for cd, fr, prp, ls and dy.
+        delta: The factor δ in the formula for the step length. See `steps.ChenChen`.
+    """
     return Method(direction, formulas.ChenChen(delta), restarts.Never())
 
 
 def sun_zhang(direction: Any = "prp", delta: Scalar = None, q: Any = None) -> Method:
-    """Sun and Zhang (2001): no search and no restart. See `steps.SunZhang` for `q`."""
+    """The method of Sun and Zhang (2001), which has no line search and no restart.
+
+    >>> method = sun_zhang("fr", delta=0.01)
+
+    Args:
+        direction: The rule for β.
+        delta: The factor δ in the formula for the step length.
+        q: The matrix Q in that formula. See `steps.SunZhang` for both.
+    """
     return Method(direction, formulas.SunZhang(delta, q), restarts.Never())
 
 
 def shi_shen(direction: Any = "prp", lipschitz: Scalar = None) -> Method:
-    """Shi and Shen (2005): no search and no restart."""
+    """The method of Shi and Shen (2005), which has no line search and no restart.
+
+    >>> method = shi_shen(lipschitz=100.0)
+
+    Args:
+        direction: The rule for β.
+        lipschitz: A Lipschitz constant of the gradient. See `steps.ShiShen`.
+    """
     return Method(direction, formulas.ShiShen(lipschitz), restarts.Never())
 
 
 def _classical(name: str) -> Callable[..., Method]:
-    """The factory of a rule that no paper here configures: its settings, then `sigma`, `delta`."""
+    """Make the function that pairs a direction rule with the standard strong Wolfe search.
+
+    Its arguments are the rule's own settings, followed by `sigma` and `delta`.
+    """
     rule = directions.BY_NAME[name]
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
     search = [inspect.Parameter(k, kind, default=v) for k, v in (("sigma", 0.1), ("delta", 1e-4))]
@@ -201,8 +290,21 @@ def _classical(name: str) -> Callable[..., Method]:
 
     make.__dict__.update(__signature__=signature)
     make.__name__ = make.__qualname__ = _identifier(name)
-    make.__doc__ = f"{inspect.getdoc(rule)}\n\nUnder strong Wolfe, with the uphill restart."
+    make.__doc__ = _classical_docstring(make.__name__, rule)
     return make
+
+
+def _classical_docstring(identifier: str, rule: Any) -> str:
+    own = ", ".join(inspect.signature(rule).parameters)
+    return (
+        f"{inspect.getdoc(rule)}\n\n"
+        "It uses a strong Wolfe line search, and restarts if the direction is not downhill.\n\n"
+        f">>> method = {identifier}(sigma=0.4)\n\n"
+        "Args:\n"
+        + (f"    {own}: As in the formula for β above.\n" if own else "")
+        + "    sigma: The constant σ of the curvature condition (c₂ in Nocedal and Wright).\n"
+        "    delta: The constant δ of the sufficient decrease condition (c₁)."
+    )
 
 
 def _identifier(name: str) -> str:
@@ -246,12 +348,25 @@ _FACTORIES: dict[str, Callable[..., Method]] = {n: globals()[_identifier(n)] for
 
 
 def names() -> tuple[str, ...]:
-    """Every name that `method=` takes."""
+    """Return the name of every method. A `Squares` objective also accepts "lm".
+
+    >>> names()[:3]
+    ('auto', 'cg', 'bfgs')
+    """
     return _NAMES
 
 
 def get(name: str, /, *args: Any, **kwargs: Any) -> Method:
-    """The method called `name`, in any letter case, with these settings: `get("dl+", t=0.2)`."""
+    """Build a method from its name and its settings.
+
+    >>> get("PRP+", sigma=0.4) == prp_plus(sigma=0.4)
+    True
+
+    Args:
+        name: One of `names()`, in any letter case.
+        *args: Settings for the function of that name.
+        **kwargs: Further settings, by keyword.
+    """
     return factory(name)(*args, **kwargs)
 
 

@@ -1,1 +1,1 @@
-"""The fronts: `minimize`, batches, optax and SciPy."""
+"""The public entry points, and the checks of the user's input."""

@@ -22,7 +22,7 @@ from jaxcg.tracing.inputs import Inputs
 from jaxcg.tracing.program import Program
 from jaxcg.tracing.variables import Variables
 
-MOST_VARIABLES = 10_000  # the matrix then takes 0.8 GB in float64, and its factors three times that
+MOST_VARIABLES = 10_000  # The matrix then takes 0.8 GB in float64, and its factors 2.4 GB.
 
 
 class Covariance(NamedTuple):
@@ -55,10 +55,11 @@ def covariance(
     fixed: Any = None,
     rescale: bool = False,
 ) -> Covariance:
-    """The covariance of the estimate `x`, which minimises the negative log-likelihood `fun`.
+    """Estimate the covariance of the parameters `x` that minimise a negative log-likelihood.
 
-    For least squares with known errors σ, that is half the sum of (residual / σ)². For a
-    `Squares`, JᵀJ takes the place of the Hessian.
+    The covariance is the inverse of the Hessian, which is evaluated in float64. For least squares
+    with known errors σ, `fun` is half the sum of (residual / σ)². For a `Squares`, JᵀJ takes the
+    place of the Hessian.
 
     >>> import jax.numpy as jnp
     >>> seen = jnp.array([1.0, 2.0, 3.0, 6.0])
@@ -67,11 +68,17 @@ def covariance(
     0.5
 
     Args:
-        fun, args, bounds, jac, has_aux, manifold, fixed: As for `minimize`.
-        constraints, ctol: As for `minimize`. The errors lie within the constraints that x touches.
-        x: The minimiser, such as `result.x`.
-        rescale: For a `Squares` whose data have unknown errors: multiply the matrix by the sum of
-            squares over the degrees of freedom, as SciPy's `curve_fit` does by default.
+        fun: The negative log-likelihood, or a `Squares`.
+        x: The minimiser, such as `result.x`. It may have up to 10,000 real variables.
+        args, bounds, jac, has_aux, manifold, fixed: The values that you gave to `minimize`.
+        constraints, ctol: The values that you gave to `minimize`. The errors are those along the
+            constraints that are active at x.
+        rescale: Use this for a `Squares` whose data have unknown errors. It multiplies the matrix
+            by the sum of squares over the degrees of freedom, as SciPy's `curve_fit` does.
+
+    Returns:
+        A named tuple of `matrix`, in the order of `ravel_pytree(x)`, and the standard errors
+            `stderr`, shaped like x. An error is inf if the data do not determine that variable.
     """
     if rescale and not isinstance(fun, Squares):
         raise TypeError(

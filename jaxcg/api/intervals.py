@@ -26,14 +26,15 @@ from jaxcg.tracing.variables import Variables
 
 # A loose tolerance would let a solve succeed above the profile, and so shorten an interval.
 _REFUSED = "gtol", "ftol", "ftarget", "norm", "history", "l1"
-_ENDS_IN_STEP = 64  # on an accelerator; a CPU finds them one after another
+_ENDS_IN_STEP = 64  # An accelerator searches for this many ends at once, and a CPU for one.
 
 
 class Intervals(NamedTuple):
-    """The ends of the intervals, each shaped like x.
+    """The lower and the upper ends of the intervals, each shaped like x.
 
-    An end is a bound if f has not risen enough there, and infinite if f levels out before it has.
-    It is NaN if it could not be found, or was not asked for. A fixed entry is both its own ends.
+    An end equals a bound if f has not increased enough at that bound, and is infinite if f levels
+    out first. It is NaN if it could not be found or was not asked for. Both ends of a fixed entry
+    equal its value.
     """
 
     lower: Any
@@ -49,21 +50,27 @@ def intervals(
     which: Any = None,
     **options: Any,
 ) -> Intervals:
-    """Where the negative log-likelihood `fun`, minimised over the others, has risen by `sigma`²/2.
+    """Find profile-likelihood intervals for the parameters `x`, as Minuit's MINOS does.
 
-    These are the intervals of Minuit's MINOS. Every end is NaN if x turns out not to be the lowest
-    point. Under `vmap`, `which` must be the same for all lanes.
+    An interval ends where `fun`, minimised over all the other variables, has increased by
+    `sigma`²/2. Every end is NaN if the search finds a point that is lower than x.
 
     >>> ends = intervals(lambda rate: rate - 3 * jnp.log(rate), 3.0)
     >>> round(float(ends.lower), 2), round(float(ends.upper), 2)
     (1.58, 5.08)
 
     Args:
-        fun, args: As for `minimize`.
+        fun: The negative log-likelihood, or a `Squares`.
         x: The minimiser, such as `result.x`.
+        args: Further arguments for `fun`.
         sigma: The number of standard deviations: 1 for 68.3%, or 1.96 for 95%.
-        which: A mask like `fixed`, which is True for the entries to profile. None is all of them.
-        **options: Those of the fit, such as `bounds`, `fixed` and `constraints`.
+        which: A mask like `fixed`, which is True for the entries to profile. The default is all of
+            them. Under `vmap`, it must be the same for the whole batch.
+        **options: The options that you gave to the fit, such as `bounds`, `fixed` and
+            `constraints`.
+
+    Returns:
+        A named tuple of the `lower` and the `upper` ends, each shaped like x.
     """
     known = [name for name in OPTIONS if name not in _REFUSED]
     if unknown := [name for name in options if name not in known]:

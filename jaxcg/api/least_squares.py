@@ -27,6 +27,17 @@ def least_squares(
     >>> fit = least_squares(lambda p: p["a"] * p["q"] ** t - seen, {"a": 1.0, "q": 1.0})
     >>> round(float(fit.x["a"]), 3), round(float(fit.x["q"]), 3)
     (8.0, 0.5)
+
+    Args:
+        residual: A function that returns any pytree of real or complex arrays.
+        x0: The starting point, as for `minimize`.
+        args: Further arguments for `residual`.
+        loss: "linear" for ordinary least squares, or the name of a robust loss. See `Squares`.
+        f_scale: The size of residual beyond which a robust loss reduces its influence, as in SciPy.
+        **options: Other options of `minimize`, such as `bounds`, `fixed` and `method`.
+
+    Returns:
+        A `Result`, as from `minimize`.
     """
     if callable(options.get("jac")):
         raise TypeError(

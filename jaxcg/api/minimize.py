@@ -1,4 +1,4 @@
-"""`minimize`."""
+"""`minimize`, and the preparation of a call that the other entry points share with it."""
 
 import functools
 import math
@@ -55,55 +55,64 @@ def minimize(
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, starting from `x0`.
 
-    It is a pure JAX function: `jit`, `vmap`, `scan` and `grad` go through it. `fun` must be
-    pure. It is traced at every call, and compiled again only when its formula or its shapes change.
+    This is a pure JAX function, so it works under `jit`, `vmap`, `scan` and `grad`. `fun` must be
+    pure too. It is traced at every call, but compiled again only when its formula or shapes change.
 
     >>> result = minimize(lambda x: ((x - 3) ** 2).sum(), [0.0, 1.0])
     >>> bool(result.success), result.x.round(3).tolist()
     (True, [3.0, 3.0])
 
     Args:
-        fun: Returns one real number.
-        x0: Any pytree. The variables are its float and complex arrays, and the Python floats in
-            its dicts, lists and tuples. If it holds no such array, all its numbers become floats,
-            and a list of them is one array.
-        args: More arguments for `fun`, `jac` and `preconditioner`. Arrays and floats are traced,
-            and the rest is static. Anything but a tuple is one argument.
+        fun: The objective, which returns one real number.
+        x0: The starting point, which may be any pytree. The variables are its float and complex
+            arrays, and the Python floats in its dicts, lists and tuples. If it holds no such array,
+            all its numbers become floats, and a list of them becomes one array.
+        args: Further arguments for `fun`, `jac`, `preconditioner` and the constraints. Arrays and
+            floats are traced, and the rest is static. Anything but a tuple is one argument.
         method: A name from `methods.names()`, or a `Method`. For a `Squares` there is also "lm",
-            Levenberg-Marquardt, with which "auto" begins if the Jacobian is affordable.
-        jac: None for `jax.grad`, "forward" for forward mode, a function `(x, *args)`, or True if
-            `fun` returns `(value, gradient)`.
+            Levenberg-Marquardt, with which "auto" begins if the Jacobian is small enough.
+        jac: How to get the gradient: None for `jax.grad`, "forward" for forward mode, a function
+            `(x, *args)`, or True if `fun` returns `(value, gradient)`.
         has_aux: Whether `fun` returns `(value, aux)` in place of the value.
-        gtol: Succeed exactly when the gradient's norm is at most this. With no `gtol`, go on
-            until the Hessian shows that only rounding error is left, whatever the units.
-        norm: The order of that norm, at least 1.
-        maxiter: The most iterations. None is max(20,000, 200n), or 200,000 with no search.
-        maxfev: The most evaluations of `fun` and Hessian-vector products together.
-        bounds: A `Bounds`, or SciPy's.
-        preconditioner: `(x, v, *args)` -> an approximate inverse Hessian times v. Or
-            "multilevel", which treats each array of x as a grid and measures one by itself.
-        callback: Called on the host with a `Result` after each iteration. It may raise
-            `StopIteration` to stop.
+        gtol: Succeed once the norm of the gradient, projected onto any bounds, is at most this. By
+            default, a solve instead ends with Newton steps in float64, and succeeds only if the
+            Newton step is negligible, the Hessian shows no negative curvature and f is not lower at
+            a few nearby points. `gtol` replaces that test unless you also give `ftol`. It is
+            cheaper, but it depends on your units and can be met at a saddle or on a plateau.
+        norm: The order of the norm for `gtol`, which must be at least 1.
+        maxiter: The limit on iterations. For n variables the default is max(20,000, 200n), or
+            max(200,000, 200n) for a method with no line search.
+        maxfev: The limit on evaluations of `fun` and Hessian-vector products together.
+        bounds: Limits on the variables, as a `Bounds` or a `scipy.optimize.Bounds`.
+        preconditioner: A function `(x, v, *args)` that multiplies v by an approximate inverse
+            Hessian. Or "multilevel", which treats each array of x as a field on a grid and builds a
+            preconditioner from Hessian-vector products.
+        callback: A function that is called on the host with a `Result` after each iteration. It may
+            raise `StopIteration` to stop the solve.
         history: The number of iterations to record in `Result.history`.
-        progress: Whether to show a tqdm bar.
-        ftol: Succeed once the decrease still to be had is at most `ftol` times |f|.
-        ftarget: Succeed once f is at most this.
-        max_change: No trial changes a variable by more than this: a scalar, or shaped like x0.
-        max_time: The most seconds to run, compilation aside. It works only outside `jit`.
-        l1: Adds the sum of `l1 * abs(x)` to f, with exact zeros: a scalar, or shaped like x0.
+        progress: Whether to show a tqdm progress bar.
+        ftol: Also succeed once the default test predicts that f can decrease by no more than `ftol`
+            times |f|.
+        ftarget: Also succeed once f is at most this.
+        max_change: The most by which a trial step may change a variable. It is a scalar, or is
+            shaped like x0.
+        max_time: A limit in seconds, not counting compilation. It works only outside `jit`.
+        l1: Weights that add the sum of `l1 * abs(x)` to f, as a scalar or shaped like x0. Variables
+            that the penalty drives to zero become exactly zero.
         constraints: A `Constraint` or a list of them. SciPy's `LinearConstraint` and
-            `NonlinearConstraint` serve too.
-        ctol: The violation allowed. None is 1e-8 in float64 and 1e-4 in float32, and grows in
-            proportion for a constraint whose size is above 10.
-        jit: False calls `fun` from Python with concrete arrays, and compiles only the solver's
-            own step. With `jac`, `fun` may then be any code.
-        manifold: One of `jaxcg.manifolds` for every array, or a tree of them with None for a free
-            array. x0 is moved to its nearest point, and the gradient is the Riemannian one.
-        fixed: Booleans shaped like x0, which are True where an entry keeps its starting value.
-            One boolean may stand for a subtree, and a dict may leave out keys.
+            `NonlinearConstraint` are accepted too.
+        ctol: The constraint violation that is allowed. The default is 1e-8 in float64 and 1e-4 in
+            float32, and grows in proportion for a constraint whose magnitude is above 10.
+        jit: If False, `fun` is called from Python with concrete arrays, and only the solver's own
+            step is compiled. If you also give `jac`, `fun` need not be written in JAX.
+        manifold: One of `jaxcg.manifolds` for all the arrays, or a tree of them with None for a
+            free array. x0 is projected onto the manifold, and the gradient is the Riemannian one.
+        fixed: Booleans shaped like x0, which are True where an entry keeps its starting value. One
+            boolean may stand for a subtree, and a dict may leave out keys.
 
     Returns:
-        A `Result`. Numerical trouble is a status there, and never raises.
+        A `Result`. Check its `success` before you use its `x`, because numerical trouble is
+            reported in its `status` and never raises an error.
     """
     settings = method, gtol, maxiter, maxfev, bounds, ftol, ftarget, max_change, l1, ctol
     variables = collectives.per_device(Variables.of(x0), fun, as_tuple(args), settings)
@@ -141,12 +150,7 @@ def minimize(
         max_time = options.tolerance("max_time", max_time)
     listener = None
     if callback is not None or progress:
-        if callback is not None:
-            options.function("callback", callback, "of a Result")
-        # The host cannot see a traced leaf that is no variable, so the callback gets a placeholder.
-        rest = ["<traced>" if isinstance(v, jax.core.Tracer) else v for v in variables.rest]
-        finish = functools.partial(as_trees, Variables([], rest, variables.tree))
-        listener = Listener(callback, progress, finish)
+        listener = _listener(callback, progress, variables)
         inputs = call.inputs._replace(listener=listener.number)
         call = call._replace(inputs=inputs, options=call.options._replace(absent=_absent(inputs)))
 
@@ -165,6 +169,15 @@ def minimize(
     result = run() if listener is None else listener.attend(run)
     manifolds.require_start(variables, call.inputs, result)
     return as_trees(variables, result)
+
+
+def _listener(callback: Any, progress: bool, variables: Variables) -> Listener:
+    if callback is not None:
+        options.function("callback", callback, "of a Result")
+    # The host cannot see a traced leaf that is not a variable, so the callback gets a placeholder.
+    rest = ["<traced>" if isinstance(v, jax.core.Tracer) else v for v in variables.rest]
+    finish = functools.partial(as_trees, Variables([], rest, variables.tree))
+    return Listener(callback, progress, finish)
 
 
 def compiled(call: Call, lanes: int = 1) -> tuple[Program, Any]:
@@ -276,7 +289,7 @@ def prepare(
     return Call(flat, variables, static, inputs)
 
 
-OPTIONS = tuple(prepare.__kwdefaults__ or ())  # what the other fronts pass on
+OPTIONS = tuple(prepare.__kwdefaults__ or ())  # The other entry points accept these too.
 
 
 def _strong_type(array: Any) -> Any:
@@ -293,6 +306,6 @@ def as_tuple(args: Any) -> tuple[Any, ...]:
 
 
 def as_trees(variables: Variables, result: Result) -> Result:
-    """A result whose x and jac are lists of arrays, with those shaped like x0."""
+    """Convert the result's x and jac from lists of arrays to trees shaped like x0."""
     x, jac = variables.join(result.x), variables.join(result.jac, others=False)
     return Result(**{**vars(result), "x": x, "jac": jac})

@@ -1,4 +1,4 @@
-"""Checks of the options that several fronts share."""
+"""Checks of the options that several entry points share."""
 
 import functools
 import math
@@ -22,6 +22,7 @@ LARGEST = {"history": 10**7, "grid": 10**8}
 
 
 def single_method(method: Any) -> Method:
+    """Convert `method` to a `Method`, and check that each of its settings is a scalar."""
     method = methods.as_method(method)
     for rule in (method.direction, method.step, method.restart):
         for name, value in getattr(rule, "__dict__", {}).items():
@@ -31,6 +32,7 @@ def single_method(method: Any) -> Method:
 
 
 def tolerance(name: str, value: Any, least: float = 0) -> Any:
+    """Check a tolerance. The value of a traced one is checked by the solve instead."""
     if value is None:
         return None
     value = _scalar(name, number(name, value))
@@ -40,6 +42,7 @@ def tolerance(name: str, value: Any, least: float = 0) -> Any:
 
 
 def limit(name: str, value: Any, least: int) -> Any:
+    """Check a limit on a count, such as `maxiter`. It may be infinite or traced."""
     if value is None:
         return None
     value = _scalar(name, number(name, value))
@@ -57,7 +60,7 @@ def norm_order(norm: Any) -> float:
 
 
 def size(name: str, value: Any, least: int) -> int:
-    """A count that fixes the shape of an array."""
+    """Check a count that sets the shape of an array, and so cannot be traced."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise ValueError(f"{name} must be a Python int of at least {least}, not {value!r}.")
     if int(value) > LARGEST.get(name, math.inf):

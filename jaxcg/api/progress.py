@@ -30,7 +30,10 @@ def _tqdm() -> Any:
 
 
 class Listener:
-    """A solve's callback and bar. The program knows it by number, so a new one is no new trace."""
+    """The callback and the progress bar of one solve.
+
+    The compiled program refers to a listener by its number, so a new one needs no new compilation.
+    """
 
     def __init__(
         self,
@@ -68,7 +71,7 @@ class Listener:
         return result
 
     def hear(self, result: Result, last: bool) -> int:
-        """The iteration at which to report next."""
+        """Handle a report, and return the iteration at which to report next, or `_STOP`."""
         nit = int(result.nit)
         if self._progress:
             self._draw(result, last)

@@ -66,7 +66,9 @@ class State:
 
 
 class Solver:
-    """`minimize`, taken apart. `init`, `step`, `run` and `result` work under `jit` and `vmap`.
+    """A solve that you can advance step by step, save and resume.
+
+    `init`, `step`, `run` and `result` work under `jit` and `vmap`.
 
     >>> solver = Solver(lambda x, centre: ((x - centre) ** 4).sum() + (x**2).sum())
     >>> state = solver.step(solver.init([0.0, 0.0], 3.0), 3.0)
@@ -74,8 +76,8 @@ class Solver:
     (1, True)
 
     Args:
-        fun: As for `minimize`.
-        **options: Those of `minimize`, but for `callback`, `progress` and `max_time`.
+        fun: The objective, as for `minimize`.
+        **options: Any options of `minimize` except `callback`, `progress` and `max_time`.
     """
 
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
@@ -92,9 +94,15 @@ class Solver:
         self._fun, self._options = fun, options
 
     def init(self, x0: Any, args: Any = (), warm: State | None = None) -> State:
-        """The state after the evaluation at `x0`. It keeps the curvature that `warm` learned.
+        """Evaluate `fun` at `x0`, and return the state from which the solve starts.
 
-        `fun` is traced here, so later steps use what it reads now.
+        `fun` is traced here, so later steps use the values that it closes over now.
+
+        Args:
+            x0: The starting point, as for `minimize`.
+            args: Further arguments for `fun`.
+            warm: The state of an earlier solve of a similar problem, whose curvature information
+                the new solve starts with.
         """
         start = collectives.per_device(Variables.of(x0), self._fun, as_tuple(args), self._options)
         call = prepare(self._fun, start, args, **self._options)
@@ -103,11 +111,22 @@ class Solver:
         return state
 
     def step(self, state: State, args: Any = ()) -> State:
-        """The state one iteration on. One that has ended comes back as it is."""
+        """Advance `state` by one iteration. A solve that has ended is returned unchanged.
+
+        Args:
+            state: A state from `init`, `step`, `run` or `load`.
+            args: The same arguments that were given to `init`.
+        """
         return self.run(state, args, 1)
 
     def run(self, state: State, args: Any = (), steps: Any = None) -> State:
-        """The state so many iterations on, or at the end. `args` must be those of `init`."""
+        """Advance `state` by several iterations, or to the end of the solve.
+
+        Args:
+            state: A state from `init`, `step`, `run` or `load`.
+            args: The same arguments that were given to `init`.
+            steps: The most iterations to take, or None to run to the end.
+        """
         variables, traced = _checked("state", state)._variables, state._traced
         settings, programs = self._options, {}
         if traced is not None and traced.solver is self:
@@ -119,11 +138,11 @@ class Solver:
         return self._advance(call, state, MOST if steps is None else steps, programs=programs)
 
     def result(self, state: State) -> Result:
-        """The result so far. Its status is `RUNNING` until the end."""
+        """Return the `Result` at `state`. Its status is `RUNNING` until the solve ends."""
         return as_trees(_checked("state", state)._variables, state._result)
 
     def save(self, state: State) -> dict[str, Any]:
-        """A dict of arrays that Orbax can write, and that later releases open."""
+        """Return `state` as a dict of arrays, which Orbax can write and later releases can load."""
         result, layout = self.result(state), state._layout
         if not slices.is_eager() or result.status.ndim:
             raise ValueError(
@@ -134,13 +153,17 @@ class Solver:
         return checkpoint.write(inner, result.x, packing, layout.memory, layout.method)
 
     def load(self, saved: dict[str, Any], args: Any = (), *, like: Any = None) -> State:
-        """The state that was saved, which goes on bit for bit in the release that saved it.
+        """Restore a saved state. In the release that saved it, the solve continues bit for bit.
 
-        If x0 held a leaf that is no array or number, such as a model's activation, or if it came
-        back from storage as other containers, pass any x0 of the right kind as `like`.
+        Args:
+            saved: The dict that `save` returned.
+            args: The same arguments that the saved solve had.
+            like: Any x0 of the right structure. It is needed if x0 held a leaf that is not an array
+                or a number, such as a model's activation, or if storage changed the types of its
+                containers.
 
         Raises:
-            ValueError: It was saved for another objective, other `args` or another method.
+            ValueError: The state was saved for another objective, other `args` or another method.
         """
         variables, memory = _saved_variables(saved, like)
         try:

@@ -36,10 +36,10 @@ _CLEAR_EVERY = 25
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Comparison:
-    """What `compare` found. It prints as the summary table.
+    """The runs that `compare` made. Printing it shows a summary table.
 
     Attributes:
-        suite: The instances and the stopping rule that were used.
+        suite: The problem instances and the stopping rule that were used.
         runs: One `Run` for each instance, start and method, in that order.
     """
 
@@ -47,7 +47,7 @@ class Comparison:
     runs: tuple[Run, ...]
 
     def profile(self, cost: str = "evaluations") -> profiles.Profile:
-        """The performance profile by one of `profiles.COSTS`."""
+        """Return the performance profile for `cost`, which is one of `profiles.COSTS`."""
         return profiles.compute(self.runs, cost)
 
     def __repr__(self) -> str:
@@ -73,31 +73,40 @@ def compare(
     own_search: bool = False,
     progress: bool = True,
 ) -> Comparison:
-    """Run each method on each instance of a suite, in float64.
+    """Run each method on each problem instance of a suite, in float64.
 
-    To keep memory level it calls `jax.clear_caches` every 25 instances, so your own jitted
-    functions compile again after a long comparison.
+    To keep its memory from growing, it calls `jax.clear_caches` every 25 instances. Your own jitted
+    functions therefore compile again after a long comparison.
+
+    >>> comparison = compare("ext_rosenbrock", ["cg"], n=2, progress=False)
+    >>> [(run.method, run.success) for run in comparison.runs]
+    [('cg', True)]
 
     Args:
-        suite: "liu", "salihu", "sellami", "cutest", "all" or a `Suite`. Or problems: names in the
-            collection, objectives marked with `problem` and files of such, alone or in a list.
-        methods: Specs such as "ndcg(lam=0.3)", "my_rules.py:beta" or "scipy:CG", β functions and
-            `Method`s: a list, a dict from labels, or one comma-separated string. None is the
-            paper's own, or else auto and cg.
-        out: A directory for results.csv and the profiles. Each row is written as it finishes, and
-            rows that are already there are not run again.
+        suite: "liu", "salihu", "sellami", "cutest", "all" or a `Suite`. You may instead give one
+            problem or a list of them, each as a name in the collection, an objective marked with
+            `problem`, or a file of such objectives.
+        methods: A list, a dict by label, or one comma-separated string. Each method is a `Method`,
+            a function that returns β, or a string such as "ndcg(lam=0.3)", "my_rules.py:beta" or
+            "scipy:CG". The default is the methods of the suite's paper, or else auto and cg.
+        out: A directory for results.csv and the profiles. Each row is written as soon as its run
+            finishes, and rows that are already there are not run again.
         problems: Keep only the instances of these problems.
-        n: The sizes at which to run each problem. One that has a single size keeps it.
+        n: The sizes at which to run each problem. A problem that has only one size keeps it.
         max_n: Keep only the instances up to this size.
-        starts: How many: the standard start, and then seeded perturbations of it.
-        gtol, norm, maxiter: In place of the suite's stopping rule.
-        own_search: Leave each named method its own search and restart. Otherwise a name that
-            stands for a direction rule, or a β function, takes those of the suite's paper.
-        progress: Whether to show the runs done.
+        starts: The number of starting points. The first is the standard one, and the others are
+            seeded perturbations of it.
+        gtol, norm, maxiter: Replace these parts of the suite's stopping rule.
+        own_search: Whether each named method keeps its own line search and restart. By default, a
+            direction rule that is given by name or as a function uses those of the suite's paper.
+        progress: Whether to show progress.
+
+    Returns:
+        A `Comparison`.
 
     Raises:
-        ValueError: A setting is wrong, or `out` holds another experiment. A run that raises is
-            only a warning, and a failed row with no status.
+        ValueError: A setting is wrong, or `out` holds another experiment. An error within a run
+            gives only a warning, and a failed row with no status.
     """
     directory = None if out is None else Path(out)
     with jax.enable_x64(True):

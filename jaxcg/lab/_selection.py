@@ -55,8 +55,8 @@ def problem(x0: Any, *, name: str | None = None) -> Callable[[Objective], Object
     ...     return (x**4).sum()
 
     Args:
-        x0: The standard start: a function of n, or an array for a problem of one size.
-        name: Its name in the results. The default is the function's.
+        x0: The standard starting point: a function of n, or an array for a problem of one size.
+        name: The problem's name in the results. The default is the name of the function.
     """
 
     def mark(fun: Objective) -> Objective:

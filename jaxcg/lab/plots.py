@@ -42,12 +42,15 @@ _COUNTS = {"nit": "iterations", "nfev": "evaluations", "njev": "gradients"}
 def performance_profile(
     profile: Profile, ax: "Axes | None" = None, *, max_tau: float | None = None
 ) -> "Axes":
-    """Draw a Dolan-Moré profile.
+    """Draw a Dolan-Moré performance profile, and return its axes.
 
-    A line starts at the method's share of wins and ends at the share it solved.
+    Each line starts at the fraction of the instances on which that method was cheapest, and ends at
+    the fraction that it solved. For example: `performance_profile(comparison.profile())`.
 
     Args:
-        max_tau: Where the axis ends. The default is just past the largest ratio.
+        profile: A profile from `Comparison.profile` or `profiles.compute`.
+        ax: The Matplotlib axes to draw on. The default is a new figure.
+        max_tau: Where the horizontal axis ends. The default is just past the largest ratio.
     """
     if max_tau is not None and not 1 < max_tau < np.inf:
         raise ValueError(f"The limit on τ must be a finite number above 1, not {max_tau!r}.")
@@ -87,10 +90,14 @@ def convergence(
     *,
     minimum: float | None = None,
 ) -> "Axes":
-    """Draw the gradient's norm by iteration or, given the `minimum` value, f minus that.
+    """Plot the norm of the gradient against the iteration, and return the axes.
+
+    For example: `convergence(jaxcg.minimize(fun, x0, history=100))`.
 
     Args:
-        results: One solve made with `history=`, or a dict of them by label.
+        results: The result of a solve with `history=`, or a dict of such results by label.
+        ax: The Matplotlib axes to draw on. The default is a new figure.
+        minimum: The minimum value of f. If it is given, the plot shows f minus this value instead.
     """
     curves = {}
     for label, result in _by_label(results).items():
@@ -114,11 +121,14 @@ def convergence(
 
 
 def heat_map(grid: Result, ax: "Axes | None" = None, *, count: str = "nit") -> "Axes":
-    """Draw a sweep over two settings, the first across. A lane that failed is a grey cell with ×.
+    """Draw the cost of each solve in a sweep over two settings, and return the axes.
 
-    The axes are in the settings' own units, logarithmic where their values are spaced so.
+    The first setting runs along the horizontal axis. An axis is logarithmic if its values are
+    spaced logarithmically. A solve that failed is a grey cell marked ×.
 
     Args:
+        grid: The result of `jaxcg.sweep` over two settings.
+        ax: The Matplotlib axes to draw on. The default is a new figure.
         count: What the colour shows: "nit", "nfev" or "njev".
     """
     if len(grid.axes) != 2:
@@ -168,11 +178,16 @@ def path(
     points: ArrayLike | Mapping[str, ArrayLike],
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw iterates on the contours of a function of two variables, from a square to a star.
+    """Draw iterates on the contours of a function of two variables, and return the axes.
+
+    A square marks the first iterate, and a star marks the last.
 
     Args:
-        points: The iterates, shaped (k, 2), or a dict of such by label. To collect them, start
-            with `points = [x0]` and pass `callback=lambda r: points.append(r.x)` to `minimize`.
+        fun: The objective.
+        points: The iterates, shaped (k, 2), or a dict of such arrays by label. To collect them,
+            start with `points = [x0]` and pass `callback=lambda r: points.append(r.x)` to
+            `minimize`.
+        ax: The Matplotlib axes to draw on. The default is a new figure.
     """
     paths = {label: np.asarray(xs, float) for label, xs in _by_label(points).items()}
     for xs in paths.values():

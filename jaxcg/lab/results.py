@@ -18,12 +18,18 @@ __all__ = ["Run", "append", "read", "resume"]
 
 @dataclass(frozen=True)
 class Run:
-    """One method on one problem, at one size and from one start. None is a figure not recorded.
+    """The outcome of one method on one problem, at one size and from one starting point.
+
+    A field is None if it was not recorded.
 
     Attributes:
+        problem, n, method: The problem's name, its size and the method's label.
+        success: Whether the run met the suite's stopping rule.
+        status, nit, nfev, njev, nhev, fun: As in `jaxcg.Result`.
+        grad_norm: The norm of the final gradient.
+        seconds: The time that the solve took.
         start: 0 for the standard start, k for its k-th perturbation, or a paper's own label.
-        nhev: The Hessian-vector products.
-        restarts: The iterations that ended in a restart.
+        restarts: The number of iterations that ended in a restart.
     """
 
     problem: str
@@ -51,13 +57,16 @@ _NUMBER_WITH_COMMA = re.compile(rb'"[-+\d.]+,[-+\d.,eE]+"')
 
 
 def read(path: str | os.PathLike[str]) -> list[Run]:
-    """The runs in a results file: ours, a spreadsheet's copy of it, or another solver's.
+    """Read the runs in a results file.
 
-    A half-written last line is skipped with a warning. With no success column, a row that has its
-    figures counts as solved, also with a warning.
+    A half-written last line is skipped with a warning. If there is no success column, a row that
+    has its figures counts as solved, also with a warning.
+
+    Args:
+        path: A file that jaxcg wrote, a spreadsheet's copy of one, or another solver's results.
 
     Raises:
-        ValueError: The file cannot be read with certainty. The message has the line and the fix.
+        ValueError: The file cannot be read with certainty. The message gives the line and the fix.
     """
     data = Path(path).read_bytes()
     finished = _without_torn_line(data)
@@ -68,17 +77,27 @@ def read(path: str | os.PathLike[str]) -> list[Run]:
 
 
 def resume(path: str | os.PathLike[str]) -> list[Run]:
-    """The runs that an interrupted comparison finished: none if the file is missing or empty."""
+    """Return the runs that an interrupted comparison finished.
+
+    Args:
+        path: The comparison's results file. If it is missing or empty, there are no runs.
+    """
     data = _finished_bytes(Path(path))
     return _runs(_parse(data, Path(path))) if data else []
 
 
 def append(path: str | os.PathLike[str], run: Run) -> None:
-    """Add a row, creating the file and its directory if need be. It is on disk on return.
+    """Add a row to a results file. The row is on disk when this returns.
 
-    A file that was cut short, saved again by a spreadsheet or of an older version is first put in
-    the standard form, extra columns included. One that cannot be read raises ValueError and is
-    left alone.
+    A file that was cut short, saved again by a spreadsheet or written by an older version is first
+    rewritten in the standard form, keeping any extra columns.
+
+    Args:
+        path: The file. It is created if necessary, along with its directory.
+        run: The row to add.
+
+    Raises:
+        ValueError: The file cannot be read. It is left unchanged.
     """
     path = Path(path)
     cells = _cells(run)

@@ -112,7 +112,13 @@ def names() -> tuple[str, ...]:
 
 
 def get(name: str) -> Suite:
-    """The suite called `name`, in any letter case: one of `names()`, or "cutest".
+    """Return the suite with this name.
+
+    >>> get("liu").method
+    'mprp'
+
+    Args:
+        name: One of `names()`, or "cutest", in any letter case.
 
     Raises:
         ValueError: There is no such suite.

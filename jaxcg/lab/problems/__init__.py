@@ -58,9 +58,13 @@ def names() -> tuple[str, ...]:
 
 
 def get(name: str, n: int | None = None) -> Problem:
-    """The problem called `name`, in any letter case, at size `n` or at its default size.
+    """Return a problem of the collection.
 
     The same name and size always give the same `fun` object, so compilations are reused.
+
+    Args:
+        name: One of `names()`, in any letter case.
+        n: The size of the problem, or None for its default size.
 
     Raises:
         ValueError: There is no such problem, or it is not defined at that size.
