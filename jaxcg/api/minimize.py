@@ -154,8 +154,11 @@ def minimize(
         inputs = call.inputs._replace(listener=listener.number)
         call = call._replace(inputs=inputs, options=call.options._replace(absent=_absent(inputs)))
 
+    # Under `jax.disable_jit`, the user expects f to see only concrete arrays.
+    is_debugging = slices.is_eager() and cache.jit_is_off() and call.options.residuals is None
+
     def run() -> Result:
-        if not jit:
+        if not jit or is_debugging:
             stand_in, reply_to, _ = concrete.hosted(call, compiled)
             program, constants = compiled(stand_in)
             return program.stepper.run(

@@ -4,9 +4,10 @@ The code is traced with a placeholder for each such call. The loops and branches
 placeholder then run in Python, and each stretch of operations between them is compiled.
 """
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -43,13 +44,22 @@ class Staged:
     def __call__(self, reply: Reply, *arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
         operands = [v if isinstance(v, jax.Array) else jnp.asarray(v) for v in leaves]
-        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        closed, outputs, run = self._prepared(tree, tuple(map(jax.typeof, operands)), x64)
-        run = functools.partial(run, reply)
-        if not self._in_float64:
-            return outputs.unflatten(run(*operands))
-        with jax.enable_x64(True):
-            return outputs.unflatten(float64.run_widened(run, closed, *operands))
+        config: Any = jax.config
+        users_modes = config.jax_debug_nans, config.jax_disable_jit
+
+        def answer(request: Any) -> Any:
+            with _debugging(*users_modes):
+                return reply(request)
+
+        # JAX's debugging modes are meant for the user's code. The solver masks its own NaNs.
+        with _debugging(False, False):
+            types = tuple(map(jax.typeof, operands))
+            closed, outputs, run = self._prepared(tree, types, config.jax_enable_x64)
+            run = functools.partial(run, answer if any(users_modes) else reply)
+            if not self._in_float64:
+                return outputs.unflatten(run(*operands))
+            with jax.enable_x64(True):
+                return outputs.unflatten(float64.run_widened(run, closed, *operands))
 
     def _prepare(self, tree: Any, types: tuple[Any, ...], x64: bool) -> tuple[Any, Any, Runner]:
         # Python takes the branches, so they are traced in the form that a CPU gets.
@@ -58,6 +68,12 @@ class Staged:
             closed, shapes = trace(*tree.unflatten(types))
         runner = _runner(float64.widened(closed) if self._in_float64 else closed)
         return closed, jax.tree.structure(shapes), runner
+
+
+@contextlib.contextmanager
+def _debugging(nans: bool, without_jit: bool) -> Iterator[None]:
+    with jax.debug_nans(nans), jax.disable_jit(without_jit):
+        yield
 
 
 def _runner(closed: Any) -> Runner:

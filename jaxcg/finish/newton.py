@@ -64,8 +64,16 @@ class Newton:
     def run(self, wanted: Array) -> State:
         zeros, zero = vectors.filled(self.entry, 0), jnp.zeros_like(self.f0)
         count, model = jnp.int32(0), self.solver.blank(self.entry)
+        nudge = zeros
+        if self.problem.packing.has_complex:
+            # Rounding can make z exactly 0, where JAX has no second derivative of abs(z)**2.
+            nudge = vectors.multiply(self.entry, vectors.scatter(zeros, count))
+            nudge = vectors.scaled(zero + hessian.ROUNDINGS * float64.EPS, nudge)
         state = State(
-            *(Point(self.entry, zero, zeros), model, zeros, Line.start(count, zero + 1)),
+            point=Point(self.entry, zero, zeros),
+            model=model,
+            direction=nudge,
+            line=Line.start(count, zero + 1),
             step=Step.blank(zero),
             trials=count,
             looks=count,
@@ -266,6 +274,10 @@ class Newton:
         point, phase, accuracy = state.point, state.line.phase, self._accuracy(state)
         tangent, is_flat = self.problem.space.tangent(point, weak=True), accuracy.is_flat
         flat = vectors.masked(is_flat, accuracy.sizes)
+        # Flat variables may act only together with others that are nearly flat.
+        least = SMALL * (accuracy.length + jnp.sqrt(abs(point.f)))
+        if_nearly_flat = lambda s, size: jnp.where(s * size <= least, size, 0)
+        nearly_flat = vectors.each(if_nearly_flat, accuracy.scale, accuracy.sizes)
         # A variable that has never moved may have started on a plateau, so it looks towards 0.
         back = vectors.each(lambda x, x0: jnp.where(x == x0, 0, x0) - x, point.x, self.x0)
         curved = vectors.masked(vectors.each(jnp.logical_not, is_flat), back)
@@ -288,7 +300,9 @@ class Newton:
         line = xla.select(looks_back, back, tangent(vectors.each(jump, flat, signs, reaches)))
         return state._replace(
             line=Line.of_check(phase, jnp.zeros_like(point.f)),
-            direction=xla.select(phase == Phase.FLAT.value, flat, line),
+            direction=xla.select(
+                phase == Phase.FLAT.value, vectors.each(jnp.maximum, flat, nearly_flat), line
+            ),
             # The scaled curvature of a flat variable means nothing, so then the probes decide.
             step=state.step._replace(softest=jnp.where(has_flat, 1, state.step.softest)),
             looks=state.looks + jnp.int32(phase == Phase.BACK.value),

@@ -153,7 +153,7 @@ def test_random_units_change_neither_the_answer_nor_much_the_cost(family, lanes,
         right = errors < (1e-3 if dtype == np.float32 else 1e-6)
         assert not np.any(runs.success & ~right) and np.mean(runs.success) >= 0.98
         costs.append(runs.nfev + runs.nhev)
-    assert np.mean(costs[1] <= 3 * costs[0] + 50) >= 0.98
+    assert costs[1].sum() <= 3 * costs[0].sum()
 
 
 @pytest.mark.slow
@@ -259,18 +259,13 @@ def test_small_weights_beside_biases_of_zero_do_not_saturate():
 def test_a_deep_network_from_zero_or_small_weights_does_better_than_its_mean():
     run = jax.jit(lambda layers, *data: jaxcg.minimize(network_loss, layers, data, maxiter=300))
     rng = np.random.default_rng(0)
-    results = []
     for size in (0, 1e-3, 1e-2):
         draw = lambda *shape, size=size: jnp.float32(size * rng.normal(size=shape))
         for offset in (0, 3, 0, 3):
             layers = [(draw(a, b), draw(b)) for a, b in [(2, 3), (3, 3), (3, 3), (3, 1)]]
             x = draw(40, 2, size=1)
             y = jnp.tanh(x @ draw(2, 1, size=1)) + offset + draw(40, 1, size=0.1)
-            results.append((run(layers, x, y), y.var()))
-    better = [result.fun < 0.9 * mean for result, mean in results]
-    assert sum(better) >= 8 and all(
-        b or not r.success for b, (r, _) in zip(better, results, strict=True)
-    )
+            assert run(layers, x, y).fun < 0.9 * y.var(), (size, offset)
 
 
 def test_a_gradient_with_no_derivative_takes_differences():

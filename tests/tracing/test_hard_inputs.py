@@ -156,7 +156,7 @@ def test_jax_s_strict_modes(method):
 @pytest.mark.parametrize("method", ["auto", "cg"])
 def test_without_jit_f_sees_numbers_and_no_nan_is_made(method, capsys):
     def fun(x):
-        print(x)
+        print(float(jax.lax.stop_gradient(x)[0]))
         return jnp.sum((x - 3) ** 2 + x**4)
 
     with jax.disable_jit(), jax.debug_nans():
