@@ -15,7 +15,7 @@ from jaxcg.curvature.solvers import Dense, MatrixFree, Model, System
 from jaxcg.finish.accuracy import MARGIN, NEGLIGIBLE, SMALL, Accuracy
 from jaxcg.finish.checks import Line, Phase
 from jaxcg.finish.convergence import Step
-from jaxcg.finish.search import Trial, within_max_change
+from jaxcg.finish.search import BACKTRACK, Trial, within_max_change
 from jaxcg.linalg import float64, varying, vectors, xla
 from jaxcg.linalg.cg import Operator, length, unscaled
 from jaxcg.linalg.scalars import first_of, over_or
@@ -217,6 +217,8 @@ class Newton:
             (old.step.fading >= 3, Phase.PLATEAU),
             otherwise=Phase.LAST_STEP,
         )
+        # An indefinite model has no minimum to aim at, and a leap could land on a plateau.
+        t = jnp.where(step.is_indefinite, jnp.minimum(t, over_or(1, BACKTRACK, step.reach)), t)
         searching = state._replace(
             line=Line.start(phase, jnp.where(is_final, 1, t)),
             step=step,
