@@ -63,6 +63,16 @@ class Method:
                 f"Diagonal(); got {self.preconditioner!r}. Pass your own function to minimize."
             )
 
+    @property
+    def is_quasi_newton(self) -> bool:
+        """Whether this is L-BFGS or a dense Broyden method, which have a descent of their own.
+
+        Their memory meets the secant equation Py = s. That makes the β of `DK` zero, so the
+        direction is −Pg.
+        """
+        secant = preconditioners.LimitedMemory | preconditioners.Dense
+        return isinstance(self.direction, directions.DK) and isinstance(self.preconditioner, secant)
+
 
 def as_direction(direction: Any) -> Any:
     if isinstance(direction, str):

@@ -1,1 +1,1 @@
-"""The loops that answer a solve's requests. Only they call the objective."""
+"""Build a solve and run it: compiled whole, in slices, or with its loops in Python."""

@@ -1,4 +1,4 @@
-"""A state in a few buffers, since each one that enters or leaves a program costs microseconds."""
+"""Pack a state into a few buffers, since each buffer that a program passes has a fixed cost."""
 
 import functools
 import itertools
@@ -13,11 +13,11 @@ from jax import Array, lax
 from jaxcg.linalg import reductions, varying, xla
 
 T = TypeVar("T")
-_SMALL = 2**12  # entries; a larger array's copy would cost more than its own buffer
+_SMALL = 2**12  # Copying an array with more entries would cost more than its own buffer does.
 
 
 class Bundle:
-    """The layout for trees like this one: small leaves of one dtype end to end, the rest alone."""
+    """The layout of trees like this one. Small leaves of one dtype share a buffer."""
 
     def __init__(self, like: Any) -> None:
         self.tree: Any
@@ -94,6 +94,6 @@ _is_one_lane.def_vmap(lambda size, batched, lane: (jnp.asarray(False), False))
 def _piece(buffer: Any, start: int, end: int) -> Any:
     if not xla.is_for_one_cpu():
         return buffer[start:end]
-    # With their places hidden from XLA, pieces of one size share a kernel.
+    # If XLA cannot see their offsets, pieces of the same size share one compiled kernel.
     place = lax.optimization_barrier(np.int32(start))
     return lax.dynamic_slice_in_dim(buffer, place, end - start, allow_negative_indices=False)

@@ -9,10 +9,10 @@ import jax
 from jax.extend.core import find_top_trace
 
 T = TypeVar("T")
-_SECONDS = 0.2  # a slice: Ctrl-C feels prompt, and the 0.1 ms between slices is nothing
-_FLOPS = 1e9  # a second; slow enough that the first slice, which no clock has sized, is short
-_OVERHEAD = 2e3  # operations' worth of scalar work for each evaluation
-_GROWTH = 8  # a slice may have been quick by luck
+_SECONDS = 0.2  # The length of a slice: Ctrl-C feels prompt, and dispatch costs only 0.1 ms.
+_FLOPS = 1e9  # The assumed speed. It is low, so that the first slice is short on any machine.
+_OVERHEAD = 2e3  # The solver's scalar work for each evaluation, in operations.
+_GROWTH = 8  # The most that a slice grows over the last, whose time may not have been typical.
 _MOST = 2**30
 with jax.core.eval_context():
     _EAGER = type(find_top_trace(()))
@@ -30,15 +30,15 @@ def default_device() -> Any:
 
 
 def first_share(flops: float) -> int:
-    """The evaluations of a first slice, where each takes so many operations."""
+    """The number of evaluations in the first slice, if each takes `flops` operations."""
     return max(int(_SECONDS * _FLOPS / (flops + _OVERHEAD)), 1)
 
 
 class Clock:
     """The size of the next slice, and the deadline. The loops of one batch share them.
 
-    Processes in `lockstep` must make the same calls, so there no clock sizes a slice. One that
-    is costly to pause may `stretch` to a multiple of the usual length.
+    Processes in `lockstep` must make the same calls, so their slices keep a fixed size. A loop
+    that is costly to pause may `stretch` its slices to a multiple of the usual length.
     """
 
     def __init__(
@@ -63,7 +63,7 @@ class Clock:
     def run(
         self, advance: Callable[[T, int], T], goes_on: Callable[[T], bool], carry: T
     ) -> tuple[T, bool]:
-        """Repeat `advance(carry, evaluations)` while it `goes_on`. Also whether time ran out."""
+        """Repeat `advance(carry, evaluations)` while it `goes_on`. Also say if time ran out."""
         while (started := time.monotonic()) < self._deadline:
             share = self._share
             try:

@@ -1,6 +1,7 @@
-"""A program that pauses: one slice as a pure function, and slice after slice from the host.
+"""Run a solve in slices, for an eager `minimize` and for `Solver`.
 
-On the host, the finish is a program of its own, so that it compiles while the descent's does.
+A slice is a pure function from one packed state to the next. Outside `jit`, the finish is a
+separate program, so that it can compile at the same time as the descent.
 """
 
 import functools
@@ -21,12 +22,13 @@ from jaxcg.linalg.scalars import first_of
 from jaxcg.solver.result import Result, Status
 from jaxcg.solver.state import MOST, Move, Turn
 
-_KEPT_BYTES = 2**20  # a state up to this size is cheaper to copy than to allocate and donate
-_LONG_FINISH = 2e10  # operations, a few seconds; Python runs a longer finish, so that it can stop
+_KEPT_BYTES = 2**20  # A state up to this size is cheaper to copy than to allocate and donate.
+# A finish of more operations than this takes seconds, so Python runs it and can interrupt it.
+_LONG_FINISH = 2e10
 
 
 class Progress(NamedTuple):
-    """Where a slice has ended. It travels as one array, to take one transfer."""
+    """Where a slice has ended. The device returns it as one array, which needs one transfer."""
 
     steps_left: int  # or −1 if the slice was the last
     finish_is_due: int
@@ -38,7 +40,7 @@ class _TimeIsUpError(Exception):
 
 
 class Stepper:
-    """One compilation serves a `Program`'s first slice and all later ones, so they round alike."""
+    """The slices of a `Program`. All use one compiled function, so pausing changes no bit."""
 
     def __init__(self, program: Any) -> None:
         self._program = program
@@ -192,7 +194,7 @@ class Stepper:
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     def _jitted_for(self, on_cpu: bool, in_place: bool) -> tuple[Any, Any]:
-        """The two programs that the host takes turns with."""
+        """The descent and the finish, which the host runs alternately."""
 
         def descend(*arguments: Any) -> tuple[Any, Result, Array]:
             with xla.for_one_cpu(on_cpu):
@@ -206,7 +208,7 @@ class Stepper:
                 merit = objective.with_penalty(inner.penalty)
                 return self.bundle.pack(schedule.finish(inner, merit, state, jnp.asarray(True)))
 
-        # A large state has kernels whose speed matters more than their compilation.
+        # With a large state, the speed of the kernels matters more than their compile time.
         options = xla.cpu_options() if on_cpu and not in_place else {}
         jit = functools.partial(
             jax.jit, donate_argnums=(2,) if in_place else (), compiler_options=options

@@ -108,7 +108,7 @@ class NewtonFinish(GradientFinish):
         # What overflows in the user's dtype may be finite in float64. At x0, f itself must be.
         overflows = (state.status == Status.NOT_FINITE.value) & step.fresh
         overflows &= jnp.isfinite(step.point.f) | (outcome.move == Move.JUMP.value)
-        is_stalled = outcome.stuck | (outcome.verdict == line.SEARCHING) | overflows
+        is_stalled = outcome.is_stuck | (outcome.verdict == line.SEARCHING) | overflows
         is_stalled |= is_idle & problem.method.step.needs.value
         # With few variables, a descent that is not done after this long is usually crawling.
         n = problem.packing.size

@@ -1,8 +1,9 @@
-"""What `Solver.save` returns. Users store it, so its names and their meanings are a format.
+"""The format of `Solver.save`. Users store it, so its names and their meanings must not change.
 
-It holds what has a meaning: the point, the curvature memory, the scales, the multipliers and the
-counts. From those any release goes on, with a warm start. The entries named `resume_*` hold the
-rest of the state, for the code that has just that layout to go on bit for bit. They bind nothing.
+The meaningful entries are the point, the curvature memory, the scales, the multipliers and the
+counts. Any release can continue from those with a warm start. The entries named `resume_*` hold the
+rest of the state. Code with exactly the same layout continues from them bit for bit, and any other
+release ignores them.
 
 Version 1 has the same meaningful entries, and a digest for its method. Vectors are flat, in the
 order of x's leaves, with a complex leaf's real part before its imaginary part.

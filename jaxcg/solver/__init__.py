@@ -1,1 +1,1 @@
-"""The one iteration that every front drives, and what surrounds it."""
+"""The descent, the state of a solve, and its result."""

@@ -14,7 +14,7 @@ from jaxcg.solver.state import DirectionState
 
 
 class Conjugate(Descent):
-    """The terms come from a direction rule and a restart."""
+    """A direction rule gives the terms. A restart, or an unusable direction, resets them."""
 
     def _terms(self, p: Products, state: Any, fresh: Array) -> tuple[Any, Array, Any]:
         terms = xla.once(directions.as_terms(self.method.direction(p), p.g_g.dtype))
@@ -28,8 +28,8 @@ class Conjugate(Descent):
         terms = {name: jnp.where(restart | fresh, steepest[name], t) for name, t in terms.items()}
         return directions.Terms(**xla.once(terms)), restart, state
 
-    def _py(self, precondition: Any, y: Vector, s: Vector) -> Vector:
+    def _preconditioned_y(self, precondition: Any, y: Vector, s: Vector) -> Vector:
         return precondition(y)
 
-    def _g0_g0(self, old: DirectionState, g0: Vector, precondition: Any) -> Array:
+    def _last_g_g(self, old: DirectionState, g0: Vector, precondition: Any) -> Array:
         return old.g_g if self.is_plain else vectors.dot(g0, precondition(g0))

@@ -14,7 +14,7 @@ from jaxcg.solver.state import MOST, Counts
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Criteria:
-    """When to stop. None is no limit."""
+    """When to stop. None means that there is no such test."""
 
     maxiter: Array
     maxfev: Array | None = None
@@ -26,10 +26,11 @@ class Criteria:
 
     @property
     def needs_hessian(self) -> bool:
+        """Whether the Newton finish decides success."""
         return self.gtol is None or self.ftol is not None
 
     def checks(self) -> list[Array]:
-        """What must hold of values that were traced, and so could not be refused."""
+        """The conditions on the values. A traced value cannot be checked until the solve runs."""
         lows = (self.maxiter, 0), (self.maxfev, 1), (self.gtol, 0), (self.ftol, 0)
         return [v >= least for v, least in (*lows, (self.ftarget, -jnp.inf)) if v is not None]
 
@@ -42,4 +43,4 @@ class Criteria:
         return (jnp.abs(g) * jnp.where(g == 0, 0, 1 / gtol)) ** power
 
     def evaluations_left(self, counts: Counts) -> Any:
-        return (MOST if self.maxfev is None else self.maxfev) - counts.nfev - counts.nhev
+        return (MOST if self.maxfev is None else self.maxfev) - counts.work

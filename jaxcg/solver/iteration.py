@@ -1,7 +1,7 @@
-"""The machine of descent and search: it decides the next point.
+"""One iteration of the descent: set up a line search, and accept the point where it ends.
 
-An iteration opens a `LineSearch`, tells it each trial, and accepts its end. A start or a restart
-is a search with one trial, at x itself, so the objective stands in a program once.
+A start or a restart is a search with a single trial, at x itself. So the objective appears only
+once in a compiled program.
 """
 
 import dataclasses
@@ -24,6 +24,7 @@ from jaxcg.solver.state import (
     STARTS,
     Counts,
     DescentState,
+    DirectionState,
     Move,
     Noise,
     Reference,
@@ -31,21 +32,23 @@ from jaxcg.solver.state import (
 )
 from jaxcg.spaces.space import Point
 
-_SURELY_REAL = 300  # a change of this many eps·|f| is no rounding error, even in a long sum
-# A failed search counts this much and fades by 1 an iteration, so the third in a short run stalls.
+# A change in f of this many times eps·|f| is not rounding error, even in a long sum.
+_SURELY_REAL = 300
+# A failed search adds this much to a count that fades by 1 in each iteration. So the third failure
+# in quick succession ends the attempts to recover.
 _FAILURE, _MOST_FAILURES = 4, 8
 
 
 class Outcome(NamedTuple):
-    """What an iteration tells the other machines."""
+    """What an iteration tells the other parts of the solve."""
 
-    move: Array  # the one that it made
-    slope: Array  # at its start
+    move: Array  # the `Move` that it made
+    slope: Array  # g·d at its start
     step: AcceptedStep
     update: Update
-    verdict: Array  # of its search
-    stuck: Array  # it has no way down to offer
-    blocked: Array  # and the reason is a slope that f does not follow
+    verdict: Array  # of its line search
+    is_stuck: Array  # the descent has no direction in which f decreases
+    is_blocked: Array  # it is stuck because f does not follow its own slope
 
     @property
     def is_iteration(self) -> Array:
@@ -55,6 +58,8 @@ class Outcome(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Iteration:
+    """The descent's own steps. They know nothing of the finish, of constraints or of grids."""
+
     problem: Problem
 
     def init(self, x: Vector, f: Array) -> DescentState:
@@ -72,7 +77,7 @@ class Iteration:
         )
 
     def line(self, state: SolverState, idle: Any = False) -> LineSearch:
-        """The search that the state is in, or about to open. An `idle` lane stays at its x."""
+        """The state's current line search. An `idle` lane only evaluates f at its own x."""
         own, allowance = state.descent, state.descent.allowance
         if allowance is not None:
             allowance = jnp.where(own.move == Move.NEWTON.value, allowance, 0)
@@ -95,14 +100,13 @@ class Iteration:
         return left if criteria.maxls is None else jnp.minimum(left, criteria.maxls + 1)
 
     def accept(self, state: SolverState, point: Point, wanted: Any) -> tuple[SolverState, Outcome]:
-        """End the iteration whose search has led to `point`. The status shows what ends a solve."""
-        problem, descent, own = self.problem, self.problem.descent, state.descent
-        search, fresh = own.search, among(own.move, FRESH)
-        moved = search.step != 0
-        iterated = moved | (own.move == Move.JUMP.value)
-        ceiling = jnp.where(among(own.move, STARTS), problem.ceiling(point.f), own.noise.ceiling)
-        failures, recovering = self._failures(own, fresh)
-        counts = self._counted(state.counts, search, iterated, fresh)
+        """End the iteration whose search has led to `point`, and compute the next direction."""
+        problem, descent, old = self.problem, self.problem.descent, state.descent
+        search, is_fresh = old.search, among(old.move, FRESH)
+        has_moved = search.step != 0
+        is_iteration = has_moved | (old.move == Move.JUMP.value)
+        failures, is_recovering = self._failures(old, is_fresh)
+        counts = self._counted(state.counts, search, is_iteration, is_fresh)
         size = jnp.abs(point.f).astype(problem.packing.dtype)
         step = AcceptedStep(
             before=state.point,
@@ -111,35 +115,43 @@ class Iteration:
             g_d=search.slope,
             k=counts.nit,
             noise=search.noise + _SURELY_REAL * problem.epsilon(point.f) * size,
-            fresh=fresh,
-            forget=among(own.move, CLEARS_MEMORY),
-            failed=recovering,
+            fresh=is_fresh,
+            forget=among(old.move, CLEARS_MEMORY),
+            failed=is_recovering,
             wanted=wanted,
         )
-        update = descent.update(own.direction, step, problem.criteria.excess)
-        counts = counts._replace(restarts=counts.restarts + jnp.int32(update.restarted & moved))
-        verdict = line.verdict((recovering, line.ACCEPTED), otherwise=search.rule.verdict)
-        status, stuck, blocked = self._judged(own.move, step, update, verdict)
-        new = own._replace(
+        update = descent.update(old.direction, step, problem.criteria.excess)
+        counts = counts._replace(restarts=counts.restarts + jnp.int32(update.restarted & has_moved))
+
+        verdict = line.verdict((is_recovering, line.ACCEPTED), otherwise=search.rule.verdict)
+        is_indefinite = self._preconditioner_is_indefinite(old.move, step, update)
+        status = self._status(old.move, step, update, verdict, is_indefinite)
+        is_blocked = (verdict == line.BLOCKED) | is_indefinite
+        is_stuck = is_blocked | (verdict == line.STALLED) | ~self._is_downhill(update.direction)
+
+        ceiling = jnp.where(among(old.move, STARTS), problem.ceiling(point.f), old.noise.ceiling)
+        new = old._replace(
             move=first_of((descent.must_forget(update), Move.RESTART), otherwise=Move.SEARCH),
             direction=update.direction,
             step=update.step,
             failures=failures,
             noise=Noise(search.noise, ceiling),
-            reference=self._reference(own.reference, step),
+            reference=self._reference(old.reference, step),
         )
-        state = state._replace(status=status, point=point, counts=counts, descent=new)
-        return state, Outcome(own.move, own.direction.slope, step, update, verdict, stuck, blocked)
+        outcome = Outcome(
+            old.move, old.direction.slope, step, update, verdict, is_stuck, is_blocked
+        )
+        return state._replace(status=status, point=point, counts=counts, descent=new), outcome
 
-    def _failures(self, own: DescentState, fresh: Array) -> tuple[Array, Any]:
-        """The new count, and whether this search is a failure that the descent may get over."""
-        failed = self.problem.descent.recovers(own.direction)
-        if failed is False:
-            return own.failures, False
-        failed &= among(own.search.rule.verdict, (line.STALLED, line.BLOCKED))
-        failed &= own.move == Move.SEARCH.value
-        count = jnp.where(failed, own.failures + _FAILURE, own.failures - 1)
-        return jnp.where(fresh, 0, jnp.maximum(count, 0)), failed & (count <= _MOST_FAILURES)
+    def _failures(self, old: DescentState, is_fresh: Array) -> tuple[Array, Any]:
+        """The new count of failures, and whether the descent should try to recover from one now."""
+        can_recover = self.problem.descent.recovers(old.direction)
+        if can_recover is False:
+            return old.failures, False
+        has_failed = can_recover & among(old.search.rule.verdict, (line.STALLED, line.BLOCKED))
+        has_failed &= old.move == Move.SEARCH.value
+        count = jnp.where(has_failed, old.failures + _FAILURE, old.failures - 1)
+        return jnp.where(is_fresh, 0, jnp.maximum(count, 0)), has_failed & (count <= _MOST_FAILURES)
 
     def _counted(self, counts: Counts, search: SearchState, moved: Array, fresh: Array) -> Counts:
         needs = self.problem.method.step.needs
@@ -152,6 +164,7 @@ class Iteration:
         )
 
     def _reference(self, old: Reference | None, step: AcceptedStep) -> Reference | None:
+        """The running average of f that a nonmonotone search compares with."""
         if old is None:
             return None
         f = self.problem.wide(step.point.f)
@@ -159,36 +172,41 @@ class Iteration:
         weight = jnp.where(step.fresh, 1, eta * old.weight + 1)
         return Reference(jnp.where(step.fresh, f, old.value + (f - old.value) / weight), weight)
 
-    def _judged(
-        self, move: Array, step: AcceptedStep, update: Update, verdict: Array
-    ) -> tuple[Array, Array, Array]:
-        """The status, and an `Outcome`'s `stuck` and `blocked`."""
-        problem, direction, g_sum = self.problem, update.direction, update.g_sum
-        indefinite: Any = False
-        if problem.preconditioner is not None:  # after the start, a zero may be underflow
-            indefinite = step.fresh & ~(direction.g_g >= 0)
-            indefinite |= among(move, STARTS) & (direction.g_g == 0) & (g_sum > 0)
-        finite = jnp.isfinite(step.point.f) & jnp.isfinite(g_sum) & update.finite
+    def _preconditioner_is_indefinite(self, move: Array, step: AcceptedStep, update: Update) -> Any:
+        if self.problem.preconditioner is None:
+            return False
+        g_g = update.direction.g_g
+        # Later in a solve, g·Pg may be 0 only because it has underflowed.
+        is_singular = among(move, STARTS) & (g_g == 0) & (update.g_sum > 0)
+        return (step.fresh & ~(g_g >= 0)) | is_singular
+
+    def _is_downhill(self, direction: DirectionState) -> Array:
+        """A method without a search may take a negative step, so either sign of slope serves it."""
+        has_search = self.problem.method.step.needs.search
+        rate = -direction.slope if has_search else jnp.abs(direction.slope)
+        return (rate > 0) & (rate < jnp.inf) & (direction.g_g > 0)
+
+    def _status(
+        self, move: Array, step: AcceptedStep, update: Update, verdict: Array, is_indefinite: Any
+    ) -> Array:
+        is_finite = jnp.isfinite(step.point.f) & jnp.isfinite(update.g_sum) & update.finite
         status = first_of(
-            (jnp.logical_not(problem.valid), Status.INVALID_SETTING),
-            (step.fresh & ~finite, Status.NOT_FINITE),
-            (self._converged(step.point, update), Status.CONVERGED),
-            (indefinite & (move == Move.START.value), Status.SEARCH_FAILED),
+            (jnp.logical_not(self.problem.valid), Status.INVALID_SETTING),
+            (step.fresh & ~is_finite, Status.NOT_FINITE),
+            (self._meets_tolerance(step.point, update), Status.CONVERGED),
+            (is_indefinite & (move == Move.START.value), Status.SEARCH_FAILED),
             (verdict == line.UNBOUNDED, Status.UNBOUNDED),
             (verdict == line.NOT_FINITE, Status.NOT_FINITE),
             otherwise=Status.RUNNING,
         )
-        slope = -direction.slope if problem.method.step.needs.search else jnp.abs(direction.slope)
-        blocked = (verdict == line.BLOCKED) | indefinite
-        downhill = (slope > 0) & (slope < jnp.inf) & (direction.g_g > 0)
-        return xla.once(status), blocked | (verdict == line.STALLED) | ~downhill, blocked
+        return xla.once(status)
 
-    def _converged(self, point: Point, update: Update) -> Any:
+    def _meets_tolerance(self, point: Point, update: Update) -> Any:
         problem, criteria = self.problem, self.problem.criteria
         met: Any = False
         if criteria.gtol is not None:
             met = update.excess <= 1
-            if problem.packing.has_complex:  # that sum saw parts, not moduli
+            if problem.packing.has_complex:  # That sum was over real and imaginary parts.
                 met = problem.gradient_norm(point) <= criteria.gtol
         if criteria.ftarget is not None:
             f = problem.wide(point.f)

@@ -1,4 +1,4 @@
-"""What all three machines know of a solve. The objective is not part of it."""
+"""The settings that every part of a solve reads. The objective is not among them."""
 
 import dataclasses
 from typing import Any
@@ -29,29 +29,29 @@ class Problem:
     space: Space
     criteria: Criteria
     packing: Packing = static()
-    valid: Any = True
+    valid: Any = True  # whether the traced settings are in range
     preconditioner: Operator | None = None  # the user's, or the multilevel one
     max_change: Vector | None = None
-    has_values: bool = static(True)  # whether f can be had without its gradient
+    has_values: bool = static(True)  # whether f can be evaluated without its gradient
     has_products: bool = static(True)  # whether the gradient has a derivative
     # For the Hessian in float64: the relative error of an evaluation, and how many products to
     # take together under `vmap`.
     rounding_error: float = static(float64.EPS)
     products_at_once: int = static(1)
-    multilevel: Any = static(None)  # the machine that measures the preconditioner
+    multilevel: Any = static(None)  # the `Measurement` of the multilevel preconditioner
 
     @property
     def descent(self) -> Descent:
-        kind = QuasiNewton if QuasiNewton.serves(self.method) else Conjugate
+        kind = QuasiNewton if self.method.is_quasi_newton else Conjugate
         return kind(self.method, self.space, self.preconditioner)
 
     def limit(self, counts: Counts) -> Array:
-        """The status of a solve that could otherwise go on."""
+        """RUNNING, unless the counts have reached `maxiter` or `maxfev`."""
         needs = self.method.step.needs
-        spent = self.criteria.evaluations_left(counts) < 2 + needs.probe + needs.hessian
+        is_spent = self.criteria.evaluations_left(counts) < 2 + needs.probe + needs.hessian
         return first_of(
             (counts.nit >= self.criteria.maxiter, Status.ITERATION_LIMIT),
-            (spent, Status.EVALUATION_LIMIT),
+            (is_spent, Status.EVALUATION_LIMIT),
             otherwise=Status.RUNNING,
         )
 
@@ -67,5 +67,5 @@ class Problem:
         return float(max(jnp.finfo(f.dtype).eps, jnp.finfo(self.packing.dtype).eps))
 
     def ceiling(self, f: Array) -> Array:
-        """f, plus a few roundings."""
+        """f plus a few times its rounding error."""
         return self.wide(f) + 4 * self.epsilon(f) * jnp.abs(self.wide(f))

@@ -1,4 +1,4 @@
-"""The quasi-Newton descent."""
+"""The quasi-Newton descent: L-BFGS, BFGS and the self-scaled Broyden method."""
 
 from typing import Any
 
@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg.linalg.vectors import Vector
-from jaxcg.methods import Method
 from jaxcg.rules import directions, preconditioners, restarts
 from jaxcg.rules.products import Products
 from jaxcg.rules.steps.line import Line, first_trial
@@ -15,17 +14,10 @@ from jaxcg.solver.state import DirectionState
 
 
 class QuasiNewton(Descent):
-    """d⁺ = −Pg, where P is a limited or a dense memory. A restart empties it."""
-
-    @staticmethod
-    def serves(method: Method) -> bool:
-        """With a secant memory Py = s, which makes the β of `DK` zero."""
-        secant = preconditioners.LimitedMemory | preconditioners.Dense
-        is_dk = isinstance(method.direction, directions.DK)
-        return is_dk and isinstance(method.preconditioner, secant)
+    """d⁺ = −Pg, where P is a limited-memory or a dense inverse Hessian. A restart clears it."""
 
     def recovers(self, state: DirectionState) -> Any:
-        # In a narrow valley, a fresh start along −g could not find the way again.
+        # In a narrow valley, a fresh start along −g would make no progress.
         return state.since_restart > 0
 
     def must_forget(self, update: Update) -> Any:
@@ -34,7 +26,7 @@ class QuasiNewton(Descent):
     def _terms(self, p: Products, state: Any, fresh: Array) -> tuple[Any, Array, Any]:
         return directions.Terms(0), *restarts.ask(self.method.restart, p, -p.g_g, state)
 
-    def _py(self, precondition: Any, y: Vector, s: Vector) -> Vector:
+    def _preconditioned_y(self, precondition: Any, y: Vector, s: Vector) -> Vector:
         return s
 
     def _first_trial(self, line: Line) -> Array:

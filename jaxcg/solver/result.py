@@ -120,7 +120,7 @@ _NEED_DIGITS = Cause.UNKNOWN, Cause.CTOL
 
 
 class Details(NamedTuple):
-    """What few callers read. A result holds them in one array, since each costs time to return."""
+    """Rarely used fields. A result holds them in one array, because each output costs time."""
 
     cause: Any
     restarts: Any
