@@ -1,7 +1,8 @@
-"""The augmented Lagrangian (Rockafellar, 1974), from the values of f and c.
+"""The augmented Lagrangian (Rockafellar, 1974), computed from the values of f and c.
 
-For lower ≤ c(x) ≤ upper it is f + Σ (λr + ρr²/2), where the residual r is c less the limit that
-c + λ/ρ lies beyond, or else −λ/ρ. Its gradient is the Lagrangian's at the multipliers λ + ρr.
+For lower ≤ c(x) ≤ upper it is f + Σ (λr + ρr²/2), with multipliers λ and penalties ρ. If c + λ/ρ
+lies beyond a limit, the constraint is active, and its residual r is c minus that limit. Otherwise
+r = −λ/ρ, which makes its term constant. The gradient is the Lagrangian's at the multipliers λ + ρr.
 """
 
 import dataclasses
@@ -19,15 +20,15 @@ from jaxcg.spaces.space import Point
 
 
 class Parts(NamedTuple):
-    """What an evaluation of the augmented Lagrangian was made of. It stands in `Point.aux`."""
+    """The values from which the augmented Lagrangian was computed. They are its `Point.aux`."""
 
-    f: Array
+    f: Array  # the user's objective, followed by its gradient and its auxiliary output
     g: Vector
     aux: Any
     c: Array
-    multipliers: Array  # λ + ρr
+    multipliers: Array  # the first-order estimate λ + ρr
     residual: Array
-    excess: Array  # how far c is beyond its nearer limit, which is negative inside them
+    excess: Array  # how far c is beyond its nearer limit; negative between the limits
 
     @property
     def violation(self) -> Array:
@@ -37,7 +38,7 @@ class Parts(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Limits:
-    """lower ≤ c(x) ≤ upper, as one flat array each. `eps` is the rounding error of c."""
+    """lower ≤ c(x) ≤ upper, as one flat array each. `eps` is the relative rounding error of c."""
 
     lower: Array
     upper: Array
@@ -49,22 +50,24 @@ class Limits:
         )
 
     def binds(self, multipliers: Array) -> Array:
+        """Which constraints are active: the equalities, and those with a nonzero multiplier."""
         return (multipliers != 0) | (self.lower == self.upper)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Penalty:
-    """What one round adds to f. It holds √ρ, since ρ has the unit of c squared.
+    """The terms that one subproblem adds to f.
 
-    Its methods are jitted for the driver on the host.
+    It stores √ρ, because ρ scales with the inverse square of c's unit and could overflow. Its
+    methods are jitted because the host driver calls them outside any compiled program.
     """
 
     limits: Limits
     multipliers: Array
     root_penalty: Array
-    margin: Array  # how far inside its limits an inequality aims
-    weight: Array  # of f: 1, or 0 to lower the violation alone
+    margin: Array  # how far the limits of each inequality are moved inwards
+    weight: Array  # the factor on f: 1, or 0 during feasibility restoration
 
     @jax.jit
     def value(self, f: Array, c: Array) -> Array:
@@ -75,19 +78,21 @@ class Penalty:
         return self._terms(c)[1]
 
     @jax.jit
-    def point(self, point: Point, c: Array, pulled: Vector) -> Point:
-        """The evaluation of the whole. `pulled` is Jᵀ times the `multipliers_at` c."""
+    def point(self, point: Point, c: Array, constraint_gradient: Vector) -> Point:
+        """The augmented Lagrangian at f's `point`. The last argument is Jᵀ·`multipliers_at(c)`."""
         excess = jnp.maximum(c - self.limits.upper, self.limits.lower - c)
         parts = Parts(point.f, point.g, point.aux, c, *self._terms(c)[1:], excess)
-        g = vectors.add(vectors.scaled(self.weight, point.g), pulled)
+        g = vectors.add(vectors.scaled(self.weight, point.g), constraint_gradient)
         return Point(point.x, self.value(point.f, c), g, parts)
 
     def _terms(self, c: Array) -> tuple[Array, Array, Array]:
         """Σ (λr + ρr²/2), λ + ρr and r."""
         lower, upper, root = self.limits.lower, self.limits.upper, self.root_penalty
-        over, under = c - upper + self.margin, c - lower - self.margin
-        slack = -over_or(0, over_or(0, self.multipliers, root), root)
-        idle = (over <= slack) & (under >= slack) & (lower < upper)  # never where c is NaN
-        r = jnp.where(idle, slack, jnp.where(over > slack, over, under))
-        term = jnp.sum(self.multipliers * r + (root * r) ** 2 / 2)
-        return term, jnp.where(idle, 0, self.multipliers + root * (root * r)), r
+        from_upper, from_lower = c - upper + self.margin, c - lower - self.margin
+        inactive_r = -over_or(0, over_or(0, self.multipliers, root), root)
+        # A constraint whose value is NaN counts as active, so that the NaN reaches the sum.
+        is_inactive = (from_upper <= inactive_r) & (from_lower >= inactive_r) & (lower < upper)
+        active_r = jnp.where(from_upper > inactive_r, from_upper, from_lower)
+        r = jnp.where(is_inactive, inactive_r, active_r)
+        total = jnp.sum(self.multipliers * r + (root * r) ** 2 / 2)
+        return total, jnp.where(is_inactive, 0, self.multipliers + root * (root * r)), r

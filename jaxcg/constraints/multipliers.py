@@ -1,4 +1,8 @@
-"""What changes between the rounds of a constrained solve: λ, ρ and the constraints' scales."""
+"""The state of the outer iteration, and the rules that update its multipliers λ and penalties ρ.
+
+Each constraint has its own ρ, and no rule depends on the units of x, f or c. To that end, the
+"slope" of a function here means its change when every variable moves by its own size.
+"""
 
 import enum
 from typing import Any, NamedTuple
@@ -11,196 +15,244 @@ from jaxcg.linalg import vectors, xla
 from jaxcg.linalg.scalars import among, first_of, in_range, over_or
 from jaxcg.linalg.vectors import Vector
 
-_FIRST_PENALTY = 10.0  # times f's slope over c's squared: the first round ends about a tenth off
-_WANTED_FALL = 0.25  # of r in a round (Powell, 1969)
-_GROWTH = 10.0  # of ρ, after a smaller fall
-_NO_FALL = 0.9  # r has as good as stood still; the second time, ρ grows by the square of that
-_STRETCH = 2.0  # the longest step of λ, in ρr, that cannot diverge on a convex problem
-_WAY_OFF = 10.0  # times the record violation: a tenfold ρ would not be enough
-_STIFF = 1e-3  # the share of the forces that rounding error in ρr may be, before it hides f
-_ROUNDINGS = 4  # in c, from its own terms and from x
+# The first ρ is this many times f's slope over the square of c's. The first subproblem then ends
+# with a violation of about a tenth of c's slope (Birgin and Martínez, 2014, use the same factor).
+_FIRST_PENALTY = 10.0
+# Unless an outer iteration reduces the residual to this fraction, ρ is multiplied by the growth
+# factor. Both values are those of Powell (1969).
+_REQUIRED_REDUCTION, _GROWTH = 0.25, 10.0
+# An outer iteration that leaves more than this fraction of the residual has stalled. At that rate,
+# each digit would take over 20 outer iterations.
+_STALL_RATIO = 0.9
+# On a convex problem, λ + αρr converges for any step length α up to 2 (Bertsekas, 1982).
+_LONGEST_DUAL_STEP = 2.0
+# The rounding error of ρr may be this fraction of the Lagrangian's gradient terms. That leaves
+# three digits of f's gradient along the constraints, which is nearly half of those in float32.
+_MOST_PENALTY_NOISE = 1e-3
+# The error of c, in units of rounding. It allows for a few operations, and for the rounding of x.
+_ROUNDINGS = 4
 
 
 class Stage(enum.IntEnum):
-    """What a round is for."""
+    """The purpose of the current subproblem."""
 
-    OPENING = 0  # one evaluation, from which ρ is chosen
-    USUAL = 1
-    LAST = 2  # rounding keeps the violation above ctol, so there will be no other
-    RESTORING = 3  # minimises the scaled violation
-    LEAST = 4  # minimises it unscaled
-    SQP = 5  # one search, along the step of a quadratic model
-    SETTLED = 6  # a usual one after those, which goes straight to the finish
+    OPENING = 0  # a single evaluation, from which the first ρ is chosen
+    USUAL = 1  # minimises the augmented Lagrangian
+    LAST = 2  # the same, for the last time, because rounding keeps the violation above ctol
+    RESTORATION = 3  # minimises the violation alone, with each constraint in its own scale
+    LEAST_VIOLATION = 4  # minimises the violation alone, in the user's units
+    SQP = 5  # a single line search along the step of SQP
+    AFTER_SQP = 6  # like USUAL, but the finish tests its first point for a minimum at once
 
 
 class Scales(NamedTuple):
-    """The constraints' sizes, as measured at x."""
+    """The magnitudes of each constraint, as measured at x."""
 
     x: Vector
-    slopes: Array  # the change in c when x moves by its own size
-    level: Array  # that change and |c|, which stands for the unit of c
-    size: Array  # the largest slope or violation so far
+    slopes: Array
+    level: Array  # the slope plus |c|, which estimates the size of the terms that c sums
+    size: Array  # the largest slope or violation that has been measured so far
     noise: Array  # the rounding error of c
 
+    @classmethod
+    def blank(cls, x: Vector, zeros: Array) -> "Scales":
+        return cls(x, zeros, zeros, zeros, zeros)
+
     def measured(self, x: Vector, slopes: Array, parts: Parts, eps: float) -> "Scales":
-        known = jnp.where(vectors.largest(x)[0] > 0, slopes, 0)  # x = 0 has no size
-        size = jnp.maximum(self.size, jnp.maximum(known, parts.violation))
-        level = known + jnp.abs(parts.c)
+        """The scales after a new measurement of the slopes at x."""
+        # At x = 0 the variables have no size, so the slopes refer to an arbitrary length.
+        known_slopes = jnp.where(vectors.largest(x)[0] > 0, slopes, 0)
+        size = jnp.maximum(self.size, jnp.maximum(known_slopes, parts.violation))
+        level = known_slopes + jnp.abs(parts.c)
         return Scales(x, slopes, level, size, _ROUNDINGS * eps * level)
 
 
 class Progress(NamedTuple):
-    """Of the round that is under way."""
+    """What the current subproblem has achieved."""
 
-    first_nit: Array
-    decrease: Array
-    recent_decrease: Array
+    first_nit: Array  # the iteration count when it began
+    decrease: Array  # the estimated decrease of the augmented Lagrangian since then
+    recent_decrease: Array  # the same sum, in which older iterations count for less
 
 
 class OuterState(NamedTuple):
-    """What one round hands to the next. `force` is the change in f when x moves by its own size."""
+    """What one outer iteration passes to the next."""
 
     multipliers: Array
-    root_penalty: Array
-    unit: Array  # of c, for which ρ was chosen
-    residual: Array  # r after the last round
-    step: Array  # the last change in λ, over ρ
-    anchor: Vector  # where the last round that helped ended
+    root_penalty: Array  # √ρ
+    unit: Array  # the scale of each constraint for which its ρ was chosen
+    residual: Array  # r at the end of the last subproblem
+    dual_step: Array  # the last change in λ, divided by ρ
+    restart_point: Vector  # where the last subproblem that reduced the residual ended
     scales: Scales
     stage: Array
-    rounds: Array
-    idle_rounds: Array  # in a row
-    retries: Array  # for want of a stiffer ρ
-    relaxations: Array
-    first_force: Array
-    least_force: Array  # what f's curvature gives where its gradient vanishes, if that is known
+    iterations: Array  # the number of outer iterations so far
+    stalls: Array  # the number of consecutive outer iterations that made no progress
+    retries: Array  # how often the method has started again because ρ was too small
+    relaxations: Array  # how often ρ has been reduced because it was too large
+    first_f_slope: Array  # f's slope where the first ρ was chosen
+    f_curvature: Array  # f's second-order change over the same move, if SQP has estimated it
     progress: Progress
-    ending: Array  # the status with which the round has ended
-    was_feasible: Array  # at any iterate
-    unmet: Array  # whether the solve has ended short of ctol
-    model: Any = None  # SQP's
+    subproblem_status: Array  # the status with which the subproblem has ended
+    was_feasible: Array  # whether any iterate has been feasible
+    missed_ctol: Array  # whether the solve has ended because rounding kept it from ctol
+    model: Any = None  # the quadratic model of SQP
 
     @classmethod
     def blank(cls, x: Vector, zeros: Array) -> "OuterState":
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), zeros.dtype)
-        stage, progress = first_of(otherwise=Stage.OPENING), Progress(count, zero, zero)
-        scales = Scales(x, zeros, zeros, zeros, zeros)
         return cls(
             multipliers=zeros,
             root_penalty=zeros,
             unit=zeros + 1,
             residual=zeros,
-            step=zeros,
-            anchor=x,
-            scales=scales,
-            stage=stage,
-            rounds=count,
-            idle_rounds=count,
+            dual_step=zeros,
+            restart_point=x,
+            scales=Scales.blank(x, zeros),
+            stage=first_of(otherwise=Stage.OPENING),
+            iterations=count,
+            stalls=count,
             retries=count,
             relaxations=count,
-            first_force=zero,
-            least_force=zero,
-            progress=progress,
-            ending=count,
+            first_f_slope=zero,
+            f_curvature=zero,
+            progress=Progress(count, zero, zero),
+            subproblem_status=count,
             was_feasible=jnp.asarray(False),
-            unmet=jnp.asarray(False),
-        )
-
-    def having_seen(self, parts: Parts, ctol: Array) -> "OuterState":
-        feasible = jnp.all((parts.violation <= ctol) & (ctol < jnp.inf))  # c's size may overflow
-        return self._replace(was_feasible=self.was_feasible | feasible)
-
-    def opened(self, x: Vector, parts: Parts, force: Array) -> "OuterState":
-        """A first ρ, from the scales of f and c. Where they are in doubt, it errs low."""
-        force = _positive(force, _positive(jnp.abs(parts.f).astype(force.dtype), 1))
-        unit = self._unit(parts)
-        share = force / unit.size**0.5  # of each constraint, if their normals are at right angles
-        root = jnp.sqrt(_FIRST_PENALTY * share) / unit
-        root *= _GROWTH ** (self.retries / 2).astype(root.dtype)  # not the same way again
-        warm = (self.stage == Stage.OPENING.value) & (self.root_penalty > 0)
-        new = self._replace(root_penalty=jnp.where(warm, self.root_penalty, root), anchor=x)
-        usual = first_of(otherwise=Stage.USUAL)
-        new = new._replace(first_force=force, unit=unit)
-        return new._replace(residual=unit, stage=usual, idle_rounds=jnp.int32(0))
-
-    def balanced(self, parts: Parts) -> "OuterState":
-        """ρ shared out by the constraints' sizes here: those at a rough start were chance."""
-        change = jnp.clip(self.unit / self._unit(parts), 1 / _GROWTH, _GROWTH)
-        root = self.root_penalty * (change / vectors.spread((change,))[0])
-        return self._replace(root_penalty=root, unit=self._unit(parts))
-
-    def _unit(self, parts: Parts) -> Array:
-        return in_range(_positive(jnp.maximum(self.scales.slopes, jnp.abs(parts.excess)), 1))
-
-    def updated(self, x: Vector, parts: Parts, tolerance: Array) -> "OuterState":
-        """The next λ and, if r has not fallen enough, a larger ρ for those still unmet."""
-        r, root = parts.residual, self.root_penalty
-        unit, unmet = in_range(jnp.maximum(self.scales.size, abs(r))), abs(r) > tolerance
-        fall = xla.once(over_or(1, *vectors.largest((r / unit,), (self.residual / unit,))))
-        idle, raised = (fall > _NO_FALL) | ~jnp.any(unmet), (fall > _WANTED_FALL) & unmet
-        growth = jnp.where(idle & (self.idle_rounds > 0), _GROWTH, _GROWTH**0.5).astype(r.dtype)
-        # The dual's gradient is r, so two rounds give a step after Barzilai and Borwein (1988).
-        s, y = root * self.step, root * (self.residual - r)
-        secant = over_or(1, jnp.sum(s * s), jnp.sum(s * y))
-        stretch = jnp.where(jnp.any(raised) | ~(secant > 1), 1, jnp.minimum(secant, _STRETCH))
-        further = parts.multipliers + (stretch - 1) * root * (root * r)
-        same_sign = jnp.sign(further) == jnp.sign(parts.multipliers)
-        return self._replace(
-            multipliers=jnp.where(same_sign, further, parts.multipliers),
-            root_penalty=jnp.where(raised, growth * root, root),
-            residual=r,
-            step=jnp.where(jnp.any(raised), 0, stretch * r),
-            anchor=xla.select(fall < 1, x, self.anchor),
-            idle_rounds=jnp.where(idle, self.idle_rounds + 1, 0),
+            missed_ctol=jnp.asarray(False),
         )
 
     @property
-    def restores(self) -> Array:
-        """Whether the round minimises the violation alone."""
-        return among(self.stage, (Stage.RESTORING, Stage.LEAST))
+    def is_restoring(self) -> Array:
+        """Whether the subproblem is one of feasibility restoration, which ignores f."""
+        return among(self.stage, (Stage.RESTORATION, Stage.LEAST_VIOLATION))
 
     @property
-    def record(self) -> Array:
-        """The most that each constraint has been off, or could be expected to be."""
+    def expected_violation(self) -> Array:
+        """The most by which a subproblem with an adequate ρ should violate each constraint."""
         return jnp.maximum(self.scales.size, jnp.abs(self.residual))
 
-    def is_way_off(self, parts: Parts) -> Array:
-        return jnp.any(parts.violation > _WAY_OFF * self.record)
+    def is_diverging(self, parts: Parts) -> Array:
+        """Whether a violation is so large that the usual increase of ρ would not undo it."""
+        return jnp.any(parts.violation > _GROWTH * self.expected_violation)
 
-    def stiffened(self, much: Array) -> "OuterState":
-        growth = jnp.where(much, _GROWTH, _GROWTH**0.5).astype(self.root_penalty.dtype)
+    def with_feasibility_noted(self, parts: Parts, ctol: Array) -> "OuterState":
+        # A relative ctol is infinite where the size of c has overflowed, and then proves nothing.
+        is_feasible = jnp.all((parts.violation <= ctol) & (ctol < jnp.inf))
+        return self._replace(was_feasible=self.was_feasible | is_feasible)
+
+    def with_first_penalty(self, x: Vector, parts: Parts, f_slope: Array) -> "OuterState":
+        """Choose ρ from the scales of f and c, unless a warm start has supplied it.
+
+        Where a scale is in doubt, the choice errs low, since later iterations increase ρ.
+        """
+        f_slope = _positive(f_slope, _positive(jnp.abs(parts.f).astype(f_slope.dtype), 1))
+        unit = self._unit(parts)
+        # If m constraints have orthogonal normals, each balances about 1/√m of f's gradient.
+        slope_per_constraint = f_slope / unit.size**0.5
+        root = jnp.sqrt(_FIRST_PENALTY * slope_per_constraint) / unit
+        root *= _GROWTH ** (self.retries / 2).astype(root.dtype)  # Do not repeat a failed attempt.
+        is_warm = (self.stage == Stage.OPENING.value) & (self.root_penalty > 0)
+        return self._replace(
+            root_penalty=jnp.where(is_warm, self.root_penalty, root),
+            unit=unit,
+            residual=unit,
+            restart_point=x,
+            stage=first_of(otherwise=Stage.USUAL),
+            stalls=jnp.int32(0),
+            first_f_slope=f_slope,
+        )
+
+    def updated(self, x: Vector, parts: Parts, tolerance: Array) -> "OuterState":
+        """Update λ. If the residual decreased too little, increase ρ for the unmet constraints."""
+        r, root = parts.residual, self.root_penalty
+        size, is_unmet = in_range(jnp.maximum(self.scales.size, abs(r))), abs(r) > tolerance
+        ratio = xla.once(over_or(1, *vectors.largest((r / size,), (self.residual / size,))))
+        has_stalled = (ratio > _STALL_RATIO) | ~jnp.any(is_unmet)
+        needs_increase = (ratio > _REQUIRED_REDUCTION) & is_unmet
+        increased = self.with_larger_penalty(twice=has_stalled & (self.stalls > 0)).root_penalty
+
+        length = self._dual_step_length(r, jnp.any(needs_increase))
+        extrapolated = parts.multipliers + (length - 1) * root * (root * r)
+        keeps_sign = jnp.sign(extrapolated) == jnp.sign(parts.multipliers)
+        return self._replace(
+            multipliers=jnp.where(keeps_sign, extrapolated, parts.multipliers),
+            root_penalty=jnp.where(needs_increase, increased, root),
+            residual=r,
+            dual_step=jnp.where(jnp.any(needs_increase), 0, length * r),
+            restart_point=xla.select(ratio < 1, x, self.restart_point),
+            stalls=jnp.where(has_stalled, self.stalls + 1, 0),
+        )
+
+    def _dual_step_length(self, r: Array, penalty_changes: Array) -> Array:
+        """The α in λ + αρr, after Barzilai and Borwein (1988). The dual's gradient is r."""
+        s, y = self.root_penalty * self.dual_step, self.root_penalty * (self.residual - r)
+        secant = over_or(1, jnp.sum(s * s), jnp.sum(s * y))
+        is_usable = ~penalty_changes & (secant > 1)
+        return jnp.where(is_usable, jnp.minimum(secant, _LONGEST_DUAL_STEP), 1)
+
+    def rebalanced(self, parts: Parts) -> "OuterState":
+        """Adapt the ratios between the penalties to the constraints' scales at this point.
+
+        The scales at a poor starting point say little about those near the solution. The geometric
+        mean of the penalties does not change.
+        """
+        unit = self._unit(parts)
+        change = jnp.clip(self.unit / unit, 1 / _GROWTH, _GROWTH)
+        mean_change, _ = vectors.spread((change,))
+        return self._replace(root_penalty=self.root_penalty * (change / mean_change), unit=unit)
+
+    def _unit(self, parts: Parts) -> Array:
+        """The scale of each constraint: its slope, or its distance from its limit if larger."""
+        return in_range(_positive(jnp.maximum(self.scales.slopes, jnp.abs(parts.excess)), 1))
+
+    def with_larger_penalty(self, twice: Array) -> "OuterState":
+        """Multiply every ρ by the growth factor, once or `twice`."""
+        growth = jnp.where(twice, _GROWTH, _GROWTH**0.5).astype(self.root_penalty.dtype)
         return self._replace(root_penalty=growth * self.root_penalty)
 
-    def stiffest(self, limits: Limits, multipliers: Array, force: Array, f: Array) -> Array:
-        """The largest √ρ whose rounding error is slight beside the forces, or 0 for any."""
-        forces = force + self.least_force + jnp.sum(jnp.abs(multipliers) * self.scales.slopes)
-        # Where f cannot show a move of x's size, x has to be free to go further.
-        shown = jnp.minimum(over_or(1, forces, limits.eps * jnp.abs(f).astype(force.dtype)), 1)
-        most = jnp.sqrt(forces) * jnp.sqrt(shown * (_STIFF / limits.eps))
-        return over_or(0, most, self.scales.slopes)
+    def largest_root_penalty(
+        self, limits: Limits, multipliers: Array, f_slope: Array, f: Array
+    ) -> Array:
+        """The largest √ρ whose rounding error does not hide f's gradient, or 0 if any will do."""
+        gradient_terms = f_slope + self.f_curvature
+        gradient_terms += jnp.sum(jnp.abs(multipliers) * self.scales.slopes)
+        # If rounding in f hides a move of x's own size, x has to be free to move further.
+        f_noise = limits.eps * jnp.abs(f).astype(f_slope.dtype)
+        visible = jnp.minimum(over_or(1, gradient_terms, f_noise), 1)
+        largest = jnp.sqrt(gradient_terms) * jnp.sqrt(visible * (_MOST_PENALTY_NOISE / limits.eps))
+        return over_or(0, largest, self.scales.slopes)
 
-    def relaxed(self, limits: Limits, parts: Parts, force: Array) -> "OuterState":
-        """A lower ρ where its rounding error may have hidden a slope of f along the constraints."""
-        multipliers = parts.multipliers
-        blur = self.root_penalty * (self.root_penalty * self.scales.noise)
-        real = jnp.where(jnp.abs(multipliers) > blur, multipliers, 0)
-        times = over_or(0, self.root_penalty, self.stiffest(limits, real, force, parts.f))
-        near = limits.binds(multipliers) | (parts.excess >= -2 * self.scales.noise)
-        stiff = near & (force > 0) & (times > 1)
-        root = self.root_penalty / jnp.where(stiff, times * _GROWTH**0.5, 1)
-        # What such a ρ has made of λ is rounding error too.
-        new = self._replace(multipliers=jnp.where(stiff, 0, multipliers), root_penalty=root)
-        new = new._replace(relaxations=self.relaxations + 1)
-        return new._replace(residual=self.scales.size, idle_rounds=jnp.int32(0))
+    def relaxed(self, limits: Limits, parts: Parts, f_slope: Array) -> "OuterState":
+        """Reduce each ρ whose rounding error may have hidden f's gradient along the constraints."""
+        multipliers, root = parts.multipliers, self.root_penalty
+        multiplier_noise = root * (root * self.scales.noise)
+        significant = jnp.where(jnp.abs(multipliers) > multiplier_noise, multipliers, 0)
+        ratio = over_or(0, root, self.largest_root_penalty(limits, significant, f_slope, parts.f))
+        is_at_limit = limits.binds(multipliers) | (parts.excess >= -2 * self.scales.noise)
+        is_too_large = is_at_limit & (f_slope > 0) & (ratio > 1)
+        return self._replace(
+            # The multiplier that such a ρ has produced is rounding error too.
+            multipliers=jnp.where(is_too_large, 0, multipliers),
+            # The new ρ can be increased once before it is too large again.
+            root_penalty=root / jnp.where(is_too_large, ratio * _GROWTH**0.5, 1),
+            residual=self.scales.size,
+            stalls=jnp.int32(0),
+            relaxations=self.relaxations + 1,
+        )
 
-    def restoring(self, parts: Parts) -> "OuterState":
-        """The violation alone: first with each constraint in its own unit, then as users see it."""
-        last, size = self.restores, self.scales.size
-        unit = jnp.where(last | (size == 0), jnp.max(parts.violation), size)
+    def for_restoration(self, parts: Parts) -> "OuterState":
+        """Begin the next of the two subproblems of feasibility restoration.
+
+        The first scales each constraint by its size, which is best for finding a feasible point.
+        The second scales all alike, so that a failure ends at the least violation that users see.
+        """
+        is_second, size = self.is_restoring, self.scales.size
+        unit = jnp.where(is_second | (size == 0), jnp.max(parts.violation), size)
         return self._replace(
             multipliers=jnp.zeros_like(self.multipliers),
-            root_penalty=1 / in_range(jnp.where(unit > 0, unit, 1)),
-            stage=first_of((last, Stage.LEAST), otherwise=Stage.RESTORING),
+            root_penalty=1 / in_range(_positive(unit, 1)),
+            stage=first_of((is_second, Stage.LEAST_VIOLATION), otherwise=Stage.RESTORATION),
         )
 
 

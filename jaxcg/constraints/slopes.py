@@ -15,14 +15,16 @@ from jaxcg.solver.objective import Objective
 from jaxcg.solver.problem import Problem
 from jaxcg.spaces.space import Point
 
-# This many random directions estimate the length of a gradient to within this factor.
+# This many random directions estimate the norm of a gradient to within this factor. Its square has
+# about a χ² distribution with 8 degrees of freedom, which misses by more once in 1,000 times.
 _PROBES, _SAMPLING_ERROR = 8, 3
-_ONE_UNIT = (
-    2.0  # Entries of x seem to share a unit if their `spread` is below this, about a decade.
-)
+# The entries of x seem to share one unit if their `vectors.spread` is below this, about a decade.
+_SPREAD_OF_ONE_UNIT = 2.0
 
 
 class Slopes(NamedTuple):
+    """The result of one measurement."""
+
     values: Array  # for each constraint
     lengths: Vector  # the move of each variable that the values refer to
     is_new: Array  # whether they were measured; if not, the values mean nothing
@@ -53,7 +55,7 @@ def by_differences(
 def jacobian_rows(
     objective: Objective, x: Vector, rows: Array, wanted: Array, most: Any
 ) -> tuple[Array, Array]:
-    """Replace at `most` so many of the `wanted` rows by the Jacobian's. Also return how many."""
+    """Replace the `wanted` rows, up to `most` of them, by the Jacobian's. Also return how many."""
     count = jnp.minimum(jnp.sum(wanted, dtype=jnp.int32), most)
 
     def add_row(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -67,7 +69,7 @@ def jacobian_rows(
 
 
 def of_rows(rows: Array, lengths: Vector) -> Array:
-    """The slopes that a Jacobian gives."""
+    """The slopes from a Jacobian: the norms of its scaled rows, computed without overflow."""
     changes = rows * vectors.ravel(lengths)
     changes = jnp.where(jnp.isfinite(changes), changes, 0)
     largest = jnp.max(jnp.abs(changes), 1)
@@ -75,11 +77,12 @@ def of_rows(rows: Array, lengths: Vector) -> Array:
 
 
 def lengths(x: Vector) -> Vector:
-    """A length in each variable's unit: their mean size, unless their sizes lie far apart."""
-    middle, spread = vectors.spread(x)
+    """The size of each variable: the mean of all, or its own if they lie far apart."""
+    geometric_mean, spread = vectors.spread(x)
     mean = vectors.total(jnp.abs, x) / vectors.size(x)
-    shared = jnp.where(spread < _ONE_UNIT, jnp.maximum(mean, middle), middle)
-    return vectors.each(lambda x: jnp.where((spread < _ONE_UNIT) | (x == 0), shared, abs(x)), x)
+    has_one_unit = spread < _SPREAD_OF_ONE_UNIT
+    shared = jnp.where(has_one_unit, jnp.maximum(mean, geometric_mean), geometric_mean)
+    return vectors.each(lambda x: jnp.where(has_one_unit | (x == 0), shared, abs(x)), x)
 
 
 def _probe_point(problem: Problem, x: Vector, lengths: Vector, eps: float, k: Array) -> Vector:

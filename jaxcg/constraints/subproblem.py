@@ -1,4 +1,8 @@
-"""One round of a constrained solve, which ends once new multipliers would gain more."""
+"""A subproblem: the minimisation of the augmented Lagrangian at fixed multipliers and penalties.
+
+Only the last subproblem has to be solved accurately. The others are truncated as soon as an update
+of the multipliers promises much more than further iterations do.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -20,17 +24,20 @@ from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import STARTS, Move, Noise, SolverState, Turn
 from jaxcg.spaces.space import Point
 
-EARLY = -2  # the status of a round that has not been taken to its minimum; no user sees it
-_EARLY_SHARE = 0.01  # of Σρr², about the decrease that new multipliers offer: r is known to a tenth
-_WINDOW = 50  # a long solve also counts the decrease over 1 in so many of its iterations as left
-_TAPER = 0.01  # of a round's decrease; with more left, it has not shown what its ρ can do
+TRUNCATED = -2  # The status of a subproblem that was stopped before its minimum. No user sees it.
+# A decrease is negligible if it is below this fraction of another. Decreases are quadratic in the
+# error, so the residual is then known to about a tenth.
+_NEGLIGIBLE = 0.01
+# On an ill-conditioned subproblem, one iteration's decrease understates what remains. So the
+# decrease over the last 1/50 of all iterations is added, which affects only solves longer than 50.
+_WINDOW = 50
 
 
 class Goal(NamedTuple):
-    """Feasibility and complementarity."""
+    """The tolerances for feasibility and complementarity."""
 
-    ctol: Array
-    residual: Array  # the most for each constraint
+    ctol: Array  # the largest violation
+    residual: Array  # the largest |r| for each constraint
 
     def is_met(self, parts: Parts) -> Array:
         return jnp.all((parts.violation <= self.ctol) & (jnp.abs(parts.residual) <= self.residual))
@@ -39,102 +46,136 @@ class Goal(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Subproblem(Solve):
-    """A `Solve` of the augmented Lagrangian. Its points' `aux` are `Parts`."""
+    """A `Solve` of the augmented Lagrangian. The `aux` of each of its points is a `Parts`."""
 
-    whole: Any = None  # the `Problem` that this is a round of
-    added: Any = None
+    original: Any = None  # the user's `Problem`
+    penalty_terms: Any = None
     goal: Any = None
 
     @classmethod
     def of(cls, solve: Solve, penalty: Penalty, goal: Goal) -> "Subproblem":
-        whole: Problem = solve.problem
-        gtol = whole.criteria.gtol  # is in f's unit, so it says nothing about the violation alone
+        original: Problem = solve.problem
+        # gtol is in the unit of f, so it does not apply to feasibility restoration.
+        gtol = original.criteria.gtol
         gtol = None if gtol is None else jnp.where(penalty.weight > 0, gtol, 0)
-        criteria = dataclasses.replace(whole.criteria, gtol=gtol, ftarget=None)
-        space = whole.space.weighted(penalty.weight)
-        problem = dataclasses.replace(whole, space=space, criteria=criteria)
+        criteria = dataclasses.replace(original.criteria, gtol=gtol, ftarget=None)
+        space = original.space.weighted(penalty.weight)
+        problem = dataclasses.replace(original, space=space, criteria=criteria)
         return cls(
-            problem, solve.finish_for, None, solve.report, solve.history, whole, penalty, goal
+            problem, solve.finish_for, None, solve.report, solve.history, original, penalty, goal
         )
 
     @property
     def penalty(self) -> Penalty:
-        return self.added
+        return self.penalty_terms
 
     def evaluate(self, objective: Objective, x: Vector) -> Point:
+        """Evaluate the augmented Lagrangian, and add any L1 term to the user's f as well."""
         point = super().evaluate(objective, x)
-        return point._replace(
-            aux=point.aux._replace(f=self.whole.space.value(point.x, point.aux.f))
-        )
+        users_f = self.original.space.value(point.x, point.aux.f)
+        return point._replace(aux=point.aux._replace(f=users_f))
 
     def after_finish(self, state: SolverState, end: Any) -> SolverState:
-        return handed_over(super().after_finish(state, end))
+        return hand_over_if_ended(super().after_finish(state, end))
 
     def _users_value(self, point: Point) -> Array:
         return point.aux.f
 
     def _notice(self, old: SolverState, new: SolverState, outcome: Outcome) -> SolverState:
-        own, parts = old.outer, new.point.aux
-        met = self.goal.is_met(parts)
-        # Until then the residual needs more digits of x than f can show.
-        new = self.finish.notice(new, outcome, may_settle=met)
-        # A round ends early, and so may never be slow for long enough to ask by itself.
-        new = self.finish.with_scales(new, outcome.move == Move.START.value)
-        settled = own.stage == Stage.SETTLED.value
-        new = self.finish.with_test(new, settled)
-        own = own._replace(stage=first_of((settled, Stage.USUAL), otherwise=own.stage))
-        own = own.having_seen(parts, self.goal.ctol)
-        progress, tapered = self._tapered(old, new)
-        tapered |= self.finish.tests(new)  # only the last round is worth the Hessian
-        tapered |= own.is_way_off(parts)
-        early = (own.stage == Stage.OPENING.value) | (own.restores & met)
-        early |= (own.stage == Stage.USUAL.value) & tapered & ~met
-        early |= is_on_target(self.whole.criteria.ftarget, parts, self.goal.ctol)
-        status = first_of(
-            (early & (new.status == Status.RUNNING.value), EARLY), otherwise=new.status
+        """After an iteration of the descent, decide whether the subproblem ends."""
+        meets_goal = self.goal.is_met(new.point.aux)
+        new = self._shown_to_finish(new, outcome, meets_goal)
+        progress, remaining = _progress(old, new)
+        stage = old.outer.stage
+        outer = old.outer.with_feasibility_noted(new.point.aux, self.goal.ctol)._replace(
+            stage=first_of((stage == Stage.AFTER_SQP.value, Stage.USUAL), otherwise=stage),
+            progress=progress,
         )
-        new = _excused(old, new)._replace(status=status, outer=own._replace(progress=progress))
-        return handed_over(new)
+        new = _with_constraint_noise(old, new)._replace(outer=outer)
 
-    def _tapered(self, old: SolverState, new: SolverState) -> tuple[Progress, Array]:
-        """The round's progress with this step, and whether little is left to gain."""
-        outer, nit = old.outer, new.counts.nit
-        first_nit, total, recent = outer.progress
-        decrease = jnp.abs(old.descent.search.step * old.descent.direction.slope) / 2
-        fading = 1 - _WINDOW / jnp.maximum(nit, _WINDOW).astype(decrease.dtype)
-        total, recent = total + decrease, fading * (recent + decrease)
-        left = jnp.abs(new.descent.step * new.descent.direction.slope) / 2 + recent
-        residuals = new.point.aux.residual, outer.residual
-        offered, before = (vectors.dot(*[(outer.root_penalty * r,)] * 2) for r in residuals)
-        # A residual that has not fallen raises ρ, so it must not be slow progress that holds it up.
-        fallen = (offered < before / 4) & (outer.rounds > 1)
-        least = jnp.minimum(self.problem.packing.size // 2, jnp.maximum(first_nit // 2, _WINDOW))
-        patient = (nit - first_nit >= least) & (left <= _TAPER * total)
-        tapered = (decrease > 0) & (left <= _EARLY_SHARE * offered) & (fallen | patient)
-        return Progress(first_nit, total, recent), tapered
+        is_accurate_enough = _last_decrease(old) > 0
+        is_accurate_enough &= self._is_accurate_enough(new, remaining)
+        truncates = self._truncates(new, meets_goal, is_accurate_enough)
+        is_running = new.status == Status.RUNNING.value
+        status = first_of((truncates & is_running, TRUNCATED), otherwise=new.status)
+        return hand_over_if_ended(new._replace(status=status))
+
+    def _shown_to_finish(
+        self, state: SolverState, outcome: Outcome, meets_goal: Array
+    ) -> SolverState:
+        """Let the finish see the iteration, and give it the turn where a subproblem needs that."""
+        # Until the goal is met, the residual needs more digits of x than the value of f can show.
+        state = self.finish.notice(state, outcome, may_settle=meets_goal)
+        # The finish measures the variables' scales when the descent has long been slow. A truncated
+        # subproblem may never last that long, so the scales are measured at its start.
+        state = self.finish.with_scales(state, outcome.move == Move.START.value)
+        return self.finish.with_test(state, state.outer.stage == Stage.AFTER_SQP.value)
+
+    def _truncates(self, state: SolverState, meets_goal: Array, is_accurate_enough: Array) -> Array:
+        """Whether the subproblem has served its purpose before reaching its minimum."""
+        outer, parts = state.outer, state.point.aux
+        # Only the last subproblem is worth the Hessian-vector products of the finish's test.
+        should_update = is_accurate_enough | self.finish.tests(state) | outer.is_diverging(parts)
+        return (
+            (outer.stage == Stage.OPENING.value)
+            | (outer.is_restoring & meets_goal)
+            | ((outer.stage == Stage.USUAL.value) & should_update & ~meets_goal)
+            | reaches_ftarget(self.original.criteria.ftarget, parts, self.goal.ctol)
+        )
+
+    def _is_accurate_enough(self, state: SolverState, remaining: Array) -> Array:
+        """Whether the `remaining` decrease is negligible beside what new multipliers offer.
+
+        An update of the multipliers changes the augmented Lagrangian by about Σρr².
+        """
+        outer, nit = state.outer, state.counts.nit
+        residuals = state.point.aux.residual, outer.residual
+        offered, previous = (vectors.dot(*[(outer.root_penalty * r,)] * 2) for r in residuals)
+        # A residual that has not decreased will increase ρ. Slow progress of the descent must not
+        # be the cause of that, so the subproblem then has to be solved more thoroughly.
+        has_halved = (offered < previous / 4) & (outer.iterations > 1)
+        first_nit, decrease, _ = outer.progress
+        fewest = jnp.minimum(self.problem.packing.size // 2, jnp.maximum(first_nit // 2, _WINDOW))
+        is_thorough = (nit - first_nit >= fewest) & (remaining <= _NEGLIGIBLE * decrease)
+        return (remaining <= _NEGLIGIBLE * offered) & (has_halved | is_thorough)
 
 
-def _excused(old: SolverState, new: SolverState) -> SolverState:
-    """Tell the search of the rounding error in λr, which the size of f does not show."""
+def _last_decrease(old: SolverState) -> Array:
+    """The decrease that the last search achieved, if it ended at the minimum of a parabola."""
+    return jnp.abs(old.descent.search.step * old.descent.direction.slope) / 2
+
+
+def _progress(old: SolverState, new: SolverState) -> tuple[Progress, Array]:
+    """The subproblem's progress after this iteration, and an estimate of the remaining decrease."""
+    (first_nit, total, recent), decrease = old.outer.progress, _last_decrease(old)
+    fading = 1 - _WINDOW / jnp.maximum(new.counts.nit, _WINDOW).astype(decrease.dtype)
+    total, recent = total + decrease, fading * (recent + decrease)
+    next_decrease = jnp.abs(new.descent.step * new.descent.direction.slope) / 2
+    return Progress(first_nit, total, recent), next_decrease + recent
+
+
+def _with_constraint_noise(old: SolverState, new: SolverState) -> SolverState:
+    """Tell the line search about the rounding error in λr, which the size of f does not show."""
     noise = jnp.sum(jnp.abs(new.point.aux.multipliers) * old.outer.scales.noise)
-    (seen, ceiling), starts = new.descent.noise, among(old.descent.move, STARTS)
-    ceiling += jnp.where(starts, noise, 0).astype(ceiling.dtype)
-    kept = (old.descent.move == Move.WARM_START.value) & (old.outer.rounds > 1)
-    ceiling = jnp.where(kept, jnp.maximum(ceiling, old.descent.noise.ceiling), ceiling)
-    return new.with_descent(noise=Noise(jnp.where(starts, noise, seen), ceiling))
+    (seen, ceiling), is_start = new.descent.noise, among(old.descent.move, STARTS)
+    ceiling += jnp.where(is_start, noise, 0).astype(ceiling.dtype)
+    keeps_ceiling = (old.descent.move == Move.WARM_START.value) & (old.outer.iterations > 1)
+    ceiling = jnp.where(keeps_ceiling, jnp.maximum(ceiling, old.descent.noise.ceiling), ceiling)
+    return new.with_descent(noise=Noise(jnp.where(is_start, noise, seen), ceiling))
 
 
-def handed_over(state: SolverState) -> SolverState:
-    """The end of a round is not the end of the solve."""
-    ended = state.status != Status.RUNNING.value
+def hand_over_if_ended(state: SolverState) -> SolverState:
+    """Keep the solve running when a subproblem ends, and give the outer iteration the turn."""
+    has_ended = state.status != Status.RUNNING.value
     return state._replace(
         status=first_of(otherwise=Status.RUNNING),
-        turn=first_of((ended, Turn.CONSTRAINTS), otherwise=state.turn),
-        outer=state.outer._replace(ending=state.status),
+        turn=first_of((has_ended, Turn.CONSTRAINTS), otherwise=state.turn),
+        outer=state.outer._replace(subproblem_status=state.status),
     )
 
 
-def is_on_target(ftarget: Array | None, parts: Parts, ctol: Array) -> Any:
+def reaches_ftarget(ftarget: Array | None, parts: Parts, ctol: Array) -> Any:
+    """Whether the user's f is at or below its target, at a feasible point."""
     if ftarget is None:
         return False
     return (parts.f <= ftarget.astype(parts.f.dtype)) & jnp.all(parts.violation <= ctol)
