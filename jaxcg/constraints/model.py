@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.linalg import qp, varying
+from jaxcg.linalg import broyden, qp, varying
 from jaxcg.linalg.precision import full
-from jaxcg.linalg.scalars import over_or
+from jaxcg.linalg.scalars import is_normal, over_or
 
 # Secant updates converge only while the error of J is well below J itself. A row is evaluated anew
 # if it mispredicts the change in c by this fraction of the most that the step could have caused.
@@ -134,11 +134,13 @@ class Model(NamedTuple):
         theta = jnp.where(s_y < _DAMPING * s_bs, over_or(0, (1 - _DAMPING) * s_bs, s_bs - s_y), 1)
         y = theta * y + (1 - theta) * b_s
 
-        s_y, h_y = _times(s, y), _times(h, y)
-        half = (1 + over_or(0, _times(y, h_y), s_y)) / 2 * s - h_y
-        change = jnp.outer(over_or(0, s, s_y), half)
-        usable = (s_bs > 0) & (s_y > 0) & (self.updates >= 0)
-        h = jnp.where(usable, h + (change + change.T), self.inverse_hessian)
+        hy, one = _times(h, y), jnp.ones_like(scale)
+        s_y, y_hy = _times(s, y), _times(y, hy)
+        usable = (s_bs > 0) & is_normal(s_y) & is_normal(y_hy) & (self.updates >= 0)
+        s_y, y_hy = jnp.where(usable, s_y, 1), jnp.where(usable, y_hy, 1)
+        change = broyden.update(s, hy, s_y, y_hy, usable, tau=one, phi=one).correction()
+        # The quadratic programme relies on a symmetric H, which rounding would slowly spoil.
+        h = jnp.where(usable, h + (change + change.T) / 2, self.inverse_hessian)
         return h, self.updates + jnp.int32(usable)
 
 

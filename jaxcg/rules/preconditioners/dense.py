@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.linalg import rings, vectors, xla
+from jaxcg.linalg import broyden, rings, vectors, xla
 from jaxcg.linalg.scalars import is_normal, over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.rules.preconditioners.protocol import Given, Preconditioner, Secant
@@ -76,18 +76,10 @@ class Dense(Preconditioner):
         s_y, y_hy, s_bs = (jnp.where(usable, v, 1) for v in (secant.s_y, y_hy, secant.s_bs))
         tau, phi = self._tau_and_phi(y_hy / s_y, s_bs / s_y, s.size, state.empty)
 
-        # H⁺ = H / τ + pᵀCp, where p holds s and Hy at the scale of H's square root.
-        per_s, per_hy = (jnp.where(usable, 1 / jnp.sqrt(v), 0) for v in (s_y, y_hy))
-        root = jnp.sqrt(y_hy / s_y)
-        c_ss, c_sy, c_yy = 1 + phi * root**2 / tau, -phi * root / tau, (phi - 1) / tau
-        keep = jnp.where(usable, 1 / tau, 1)
-        keep, per_s, per_hy, c_ss, c_sy, c_yy = xla.once((keep, per_s, per_hy, c_ss, c_sy, c_yy))
-        p, q = jnp.where(usable, per_s * s, 0), jnp.where(usable, per_hy * hy, 0)
-        p, q, cp, cq = xla.once((p, q, c_ss * p + c_sy * q, c_sy * p + c_yy * q))
-        kept = jnp.where(state.empty, 0, keep * state.updates)
-        updates = kept + (p[:, None] * cp[None] + q[:, None] * cq[None])
-        added = jnp.where(usable, cp * (per_s * s_g) + cq * (per_hy * hy_g), 0)
-        learned_g, weight = keep * learned_g + added, keep * state.weight
+        update = broyden.update(s, hy, s_y, y_hy, usable, tau, phi)
+        updates = jnp.where(state.empty, 0, update.keep * state.updates) + update.correction()
+        added = jnp.where(usable, update.correction_times(s_g, hy_g), 0)
+        learned_g, weight = update.keep * learned_g + added, update.keep * state.weight
         product = xla.select(secant.wanted, learned_g, state.product)
         state = Matrix(updates, state.diagonal, weight, state.empty & ~usable, product)
         return state, vectors.unravel(self._first(state, given, g) + learned_g, g)
