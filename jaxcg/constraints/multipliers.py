@@ -68,11 +68,10 @@ class Scales(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What the current subproblem has achieved."""
+    """How long the current subproblem has run, and how fast it still decreases."""
 
     first_nit: Array  # the iteration count when it began
-    decrease: Array  # the estimated decrease of the augmented Lagrangian since then
-    recent_decrease: Array  # the same sum, in which older iterations count for less
+    recent_decrease: Array  # a sum of decreases, in which older iterations count for less
 
 
 class OuterState(NamedTuple):
@@ -83,7 +82,7 @@ class OuterState(NamedTuple):
     unit: Array  # the scale of each constraint for which its ρ was chosen
     residual: Array  # r at the end of the last subproblem
     dual_step: Array  # the last change in λ, divided by ρ
-    restart_point: Vector  # where the last subproblem that reduced the residual ended
+    restart_point: Vector  # where the first ρ was chosen, and where a retry begins
     scales: Scales
     stage: Array
     iterations: Array  # the number of outer iterations so far
@@ -116,7 +115,7 @@ class OuterState(NamedTuple):
             relaxations=count,
             first_f_slope=zero,
             f_curvature=zero,
-            progress=Progress(count, zero, zero),
+            progress=Progress(count, zero),
             subproblem_status=count,
             was_feasible=jnp.asarray(False),
             missed_ctol=jnp.asarray(False),
@@ -163,24 +162,22 @@ class OuterState(NamedTuple):
             first_f_slope=f_slope,
         )
 
-    def updated(self, x: Vector, parts: Parts, tolerance: Array) -> "OuterState":
+    def updated(self, parts: Parts, tolerance: Array) -> "OuterState":
         """Update λ. If the residual decreased too little, increase ρ for the unmet constraints."""
         r, root = parts.residual, self.root_penalty
         size, is_unmet = in_range(jnp.maximum(self.scales.size, abs(r))), abs(r) > tolerance
         ratio = xla.once(over_or(1, *vectors.largest((r / size,), (self.residual / size,))))
         has_stalled = (ratio > _STALL_RATIO) | ~jnp.any(is_unmet)
         needs_increase = (ratio > _REQUIRED_REDUCTION) & is_unmet
-        increased = self.with_larger_penalty(twice=has_stalled & (self.stalls > 0)).root_penalty
 
         length = self._dual_step_length(r, jnp.any(needs_increase))
         extrapolated = parts.multipliers + (length - 1) * root * (root * r)
         keeps_sign = jnp.sign(extrapolated) == jnp.sign(parts.multipliers)
         return self._replace(
             multipliers=jnp.where(keeps_sign, extrapolated, parts.multipliers),
-            root_penalty=jnp.where(needs_increase, increased, root),
+            root_penalty=jnp.where(needs_increase, _GROWTH**0.5 * root, root),
             residual=r,
             dual_step=jnp.where(jnp.any(needs_increase), 0, length * r),
-            restart_point=xla.select(ratio < 1, x, self.restart_point),
             stalls=jnp.where(has_stalled, self.stalls + 1, 0),
         )
 
@@ -211,16 +208,11 @@ class OuterState(NamedTuple):
         growth = jnp.where(twice, _GROWTH, _GROWTH**0.5).astype(self.root_penalty.dtype)
         return self._replace(root_penalty=growth * self.root_penalty)
 
-    def largest_root_penalty(
-        self, limits: Limits, multipliers: Array, f_slope: Array, f: Array
-    ) -> Array:
+    def largest_root_penalty(self, limits: Limits, multipliers: Array, f_slope: Array) -> Array:
         """The largest √ρ whose rounding error does not hide f's gradient, or 0 if any will do."""
         gradient_terms = f_slope + self.f_curvature
         gradient_terms += jnp.sum(jnp.abs(multipliers) * self.scales.slopes)
-        # If rounding in f hides a move of x's own size, x has to be free to move further.
-        f_noise = limits.eps * jnp.abs(f).astype(f_slope.dtype)
-        visible = jnp.minimum(over_or(1, gradient_terms, f_noise), 1)
-        largest = jnp.sqrt(gradient_terms) * jnp.sqrt(visible * (_MOST_PENALTY_NOISE / limits.eps))
+        largest = jnp.sqrt(gradient_terms) * (_MOST_PENALTY_NOISE / limits.eps) ** 0.5
         return over_or(0, largest, self.scales.slopes)
 
     def relaxed(self, limits: Limits, parts: Parts, f_slope: Array) -> "OuterState":
@@ -228,7 +220,7 @@ class OuterState(NamedTuple):
         multipliers, root = parts.multipliers, self.root_penalty
         multiplier_noise = root * (root * self.scales.noise)
         significant = jnp.where(jnp.abs(multipliers) > multiplier_noise, multipliers, 0)
-        ratio = over_or(0, root, self.largest_root_penalty(limits, significant, f_slope, parts.f))
+        ratio = over_or(0, root, self.largest_root_penalty(limits, significant, f_slope))
         is_at_limit = limits.binds(multipliers) | (parts.excess >= -2 * self.scales.noise)
         is_too_large = is_at_limit & (f_slope > 0) & (ratio > 1)
         return self._replace(

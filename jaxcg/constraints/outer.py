@@ -4,7 +4,7 @@ Each subproblem minimises the augmented Lagrangian with the ordinary descent. Th
 then moves the multipliers λ to λ + ρr, and increases the penalty ρ if the residual r has not
 decreased enough (Nocedal and Wright, 2006, section 17.4). There are three safeguards:
 
-- If ρ was so small that x left the constraints behind, the subproblem is repeated with a larger ρ.
+- If ρ was so small that x left the constraints behind, the method goes back and uses a larger ρ.
 - If ρ was so large that its rounding error hid f, the solve continues with a smaller ρ.
 - If the residual stalls, feasibility restoration minimises the violation alone. That gives either
   a feasible point to start again from, or the conclusion that the problem is locally infeasible.
@@ -32,13 +32,13 @@ from jaxcg.solver.solve import Solve
 from jaxcg.solver.stall import is_far
 from jaxcg.solver.state import Move, SolverState, Turn
 
-# This many stalls in a row have increased ρ by 1e7, so a larger ρ is unlikely to help.
+# This many stalls in a row have increased ρ by 1e4 to no effect, so the cause lies elsewhere.
 _MOST_STALLS = 4
 # The first ρ is chosen to leave a violation of about this fraction of a constraint's slope, so a
 # smaller one never shows that ρ is too small.
 _HARMLESS_VIOLATION = 0.1
-# The limit on retries, and on relaxations. Each can change ρ by 1e2 or more, so together they
-# correct a first ρ that is wrong by the whole precision of float64.
+# The limit on retries, and on relaxations. Each can change ρ by 1e2, so this many can correct a
+# first ρ that is wrong by the whole precision of float64.
 _MOST_RETRIES = 8
 # This only guarantees an end. It allows 20 outer iterations for the first attempt and each retry.
 _MOST_ITERATIONS = 200
@@ -134,7 +134,8 @@ class OuterIteration:
         scale = jnp.maximum(scales.level, eps * scales.size)  # The level vanishes if x does.
         for limit in self.limits.lower, self.limits.upper:
             scale = jnp.minimum(scale, jnp.where(limit == 0, jnp.inf, jnp.abs(limit)))
-        noise = jnp.where(outer.stage == Stage.LAST.value, self._most_noise(scales), scales.noise)
+        is_last = outer.stage == Stage.LAST.value
+        noise = jnp.where(is_last, _NOISE_SAFETY * scales.noise, scales.noise)
         residual = jnp.maximum(jnp.minimum(self._ctol(scales), fraction * scale), noise)
         return Goal(residual if self.relative else self.ctol, residual)
 
@@ -147,11 +148,6 @@ class OuterIteration:
         """How far inside its limits an inequality must aim, to meet a ctol below its noise."""
         half_width = (self.limits.upper - self.limits.lower) / 2
         return jnp.clip(scales.noise - self._ctol(scales), 0, half_width)
-
-    def _most_noise(self, scales: Scales) -> Array:
-        """The terms of c may be much larger than its value and its slope show."""
-        hidden = jnp.minimum(_NOISE_SAFETY * self.limits.eps * scales.size, self.ctol)
-        return jnp.maximum(_NOISE_SAFETY * scales.noise, hidden)
 
     def _scales_are_stale(self, state: SolverState, lengths: Vector) -> Array:
         moves = vectors.subtract(state.point.x, state.outer.scales.x)
@@ -198,7 +194,7 @@ class OuterIteration:
         # A margin from outdated scales may have held x too far inside an inequality.
         margin_was_right = jnp.all(self._margin(old.scales) <= 2 * scales.noise)
         meets_goal = goal.is_met(parts) & margin_was_right
-        violation_is_noise = jnp.all(parts.violation <= self._most_noise(scales))
+        violation_is_noise = jnp.all(parts.violation <= _NOISE_SAFETY * scales.noise)
         meets_goal, violation_is_noise, ended_normally = xla.once(
             (meets_goal, violation_is_noise, ended_normally)
         )
@@ -240,7 +236,7 @@ def _next_parameters(
 ) -> OuterState:
     """The λ, ρ and stage of the next subproblem. Each case overrides those before it."""
     old, x, parts = state.outer, state.point.x, state.point.aux
-    new = outer.updated(x, parts, goal.residual).rebalanced(parts)
+    new = outer.updated(parts, goal.residual).rebalanced(parts)
     is_stuck = new.stalls >= _MOST_STALLS
     new = new._replace(stage=first_of((is_stuck, Stage.LAST), otherwise=new.stage))
     needs_restoration = old.is_restoring | (is_stuck & ~found.violation_is_noise)
@@ -278,12 +274,12 @@ def begin_subproblem(
     solve: Solve, state: SolverState, outer: OuterState, x: Vector, clears_memory: Any
 ) -> SolverState:
     """The state from which the descent minimises the subproblem of `outer`, starting at x."""
-    zero = jnp.zeros_like(outer.progress.decrease)
+    zero = jnp.zeros_like(outer.progress.recent_decrease)
     move = first_of((clears_memory, Move.START), otherwise=Move.WARM_START)
     return state.with_descent(move=move)._replace(
         point=state.point._replace(x=x),
         finish=solve.finish.renewed(state),
-        outer=outer._replace(progress=Progress(state.counts.nit, zero, zero)),
+        outer=outer._replace(progress=Progress(state.counts.nit, zero)),
     )
 
 

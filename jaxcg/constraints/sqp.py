@@ -49,13 +49,11 @@ _FIRST_STEP = 0.3
 _FARTHEST = 1e3
 # The trials of one line search. A good step needs one or two, so more show that the model is wrong.
 _TRIALS = 12
-_TRIALS_WITH_INEXACT_JACOBIAN = 4
 # BFGS needs about one step for each variable, so several times as many show that SQP is failing.
 _STEPS, _STEPS_PER_VARIABLE = 50, 5
 # A step whose decrease is lost in rounding may still gain a digit or more of c. This many cover the
 # digits between that point and the default ctol.
 _MOST_STALLS = 5
-_SHORTEST_STEP = 1e-12  # Relative to x. The finish gains any further digits more cheaply.
 # Within this fraction of a constraint's slope, its linearisation is accurate. The multipliers of
 # SQP are then worth keeping.
 _NEARLY_FEASIBLE = 1e-3
@@ -73,9 +71,7 @@ class SingleSearch(Subproblem):
     """A subproblem that ends after one line search, for as long as the stage is SQP."""
 
     def budget(self, state: SolverState) -> Any:
-        is_exact = jnp.all(state.outer.model.is_exact)
-        trials = jnp.where(is_exact, _TRIALS, _TRIALS_WITH_INEXACT_JACOBIAN)
-        trials = jnp.minimum(self.iteration.budget(state.counts), trials)
+        trials = jnp.minimum(self.iteration.budget(state.counts), _TRIALS)
         return jnp.where(state.outer.stage == Stage.SQP.value, trials, super().budget(state))
 
     def _notice(self, old: SolverState, new: SolverState, outcome: Outcome) -> SolverState:
@@ -153,8 +149,7 @@ class Sequential(OuterIteration):
         origin = self._on_new_merit_function(solve, state.point, outer)
         d = vectors.unravel(outer.model.step.d, origin.x)
         slope, noise = vectors.dot(origin.g, d), _merit_noise(problem, origin, outer)
-        shortest = max(_SHORTEST_STEP, self.limits.eps) * vectors.ravel(lengths)
-        has_stalled = jnp.all(jnp.abs(outer.model.step.d) <= shortest) | ~(-slope > noise)
+        has_stalled = ~(-slope > noise)
         outer = outer._replace(stalls=jnp.where(has_stalled, old.stalls + 1, 0))
         searching = _search(problem, state._replace(point=origin, outer=outer), d, slope, noise)
 
@@ -223,7 +218,7 @@ class Sequential(OuterIteration):
         new = outer.with_first_penalty(point.x, parts, f_slope)._replace(f_curvature=f_curvature)
         root = jnp.maximum(new.root_penalty, _PENALTY_AFTER_SQP**0.5 * outer.root_penalty)
         # Stay well below the ρ that the outer iteration would have to relax.
-        largest = new.largest_root_penalty(self.limits, outer.multipliers, f_slope, parts.f) / 2
+        largest = new.largest_root_penalty(self.limits, outer.multipliers, f_slope) / 2
         return new._replace(
             root_penalty=jnp.where(largest > 0, jnp.minimum(root, largest), root),
             stage=first_of(otherwise=Stage.AFTER_SQP),

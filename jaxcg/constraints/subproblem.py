@@ -25,8 +25,8 @@ from jaxcg.solver.state import STARTS, Move, Noise, SolverState, Turn
 from jaxcg.spaces.space import Point
 
 TRUNCATED = -2  # The status of a subproblem that was stopped before its minimum. No user sees it.
-# A decrease is negligible if it is below this fraction of another. Decreases are quadratic in the
-# error, so the residual is then known to about a tenth.
+# A subproblem is truncated when its remaining decrease is below this fraction of what an update of
+# the multipliers offers. Both are quadratic in the residual, which is then known to about a tenth.
 _NEGLIGIBLE = 0.01
 # On an ill-conditioned subproblem, one iteration's decrease understates what remains. So the
 # decrease over the last 1/50 of all iterations is added, which affects only solves longer than 50.
@@ -131,13 +131,14 @@ class Subproblem(Solve):
         outer, nit = state.outer, state.counts.nit
         residuals = state.point.aux.residual, outer.residual
         offered, previous = (vectors.dot(*[(outer.root_penalty * r,)] * 2) for r in residuals)
-        # A residual that has not decreased will increase ρ. Slow progress of the descent must not
-        # be the cause of that, so the subproblem then has to be solved more thoroughly.
         has_halved = (offered < previous / 4) & (outer.iterations > 1)
-        first_nit, decrease, _ = outer.progress
+        # A residual that has not decreased will increase ρ, and slow progress of the descent must
+        # not be the cause of that. So the descent first gets half of the n iterations that CG needs
+        # on a quadratic, or for a large n, half of the iterations that the solve has already taken.
+        first_nit = outer.progress.first_nit
         fewest = jnp.minimum(self.problem.packing.size // 2, jnp.maximum(first_nit // 2, _WINDOW))
-        is_thorough = (nit - first_nit >= fewest) & (remaining <= _NEGLIGIBLE * decrease)
-        return (remaining <= _NEGLIGIBLE * offered) & (has_halved | is_thorough)
+        has_had_time = nit - first_nit >= fewest
+        return (remaining <= _NEGLIGIBLE * offered) & (has_halved | has_had_time)
 
 
 def _last_decrease(old: SolverState) -> Array:
@@ -147,11 +148,11 @@ def _last_decrease(old: SolverState) -> Array:
 
 def _progress(old: SolverState, new: SolverState) -> tuple[Progress, Array]:
     """The subproblem's progress after this iteration, and an estimate of the remaining decrease."""
-    (first_nit, total, recent), decrease = old.outer.progress, _last_decrease(old)
+    (first_nit, recent), decrease = old.outer.progress, _last_decrease(old)
     fading = 1 - _WINDOW / jnp.maximum(new.counts.nit, _WINDOW).astype(decrease.dtype)
-    total, recent = total + decrease, fading * (recent + decrease)
+    recent = fading * (recent + decrease)
     next_decrease = jnp.abs(new.descent.step * new.descent.direction.slope) / 2
-    return Progress(first_nit, total, recent), next_decrease + recent
+    return Progress(first_nit, recent), next_decrease + recent
 
 
 def _with_constraint_noise(old: SolverState, new: SolverState) -> SolverState:
@@ -159,8 +160,6 @@ def _with_constraint_noise(old: SolverState, new: SolverState) -> SolverState:
     noise = jnp.sum(jnp.abs(new.point.aux.multipliers) * old.outer.scales.noise)
     (seen, ceiling), is_start = new.descent.noise, among(old.descent.move, STARTS)
     ceiling += jnp.where(is_start, noise, 0).astype(ceiling.dtype)
-    keeps_ceiling = (old.descent.move == Move.WARM_START.value) & (old.outer.iterations > 1)
-    ceiling = jnp.where(keeps_ceiling, jnp.maximum(ceiling, old.descent.noise.ceiling), ceiling)
     return new.with_descent(noise=Noise(jnp.where(is_start, noise, seen), ceiling))
 
 

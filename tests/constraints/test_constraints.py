@@ -125,6 +125,12 @@ def test_a_problem_with_no_feasible_point_ends_at_its_least_violation():
             assert np.isclose(result.violation, least, rtol=1e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-5, 1e-7, 1e-9])
+def test_a_far_start_does_not_make_a_small_violation_pass_for_rounding_error(unit):
+    result, _ = solve_case("no root", (3e3, -1e3), units=(1, 1, 1, unit, unit))
+    assert result.status == Status.INFEASIBLE
+
+
 def test_other_trouble_is_a_status():
     assert solve_case("ray")[0].status == Status.UNBOUNDED
     assert solve_case("not a number")[0].status == Status.NOT_FINITE
