@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax.extend.core import find_top_trace
 
 T = TypeVar("T")
@@ -14,6 +15,7 @@ _FLOPS = 1e9  # a second; slow enough that the first slice, which no clock has s
 _OVERHEAD = 2e3  # operations' worth of scalar work for each evaluation
 _GROWTH = 8  # a slice may have been quick by luck
 _MOST = 2**30
+_RESENT_BYTES = 2**14  # Sending a smaller array with each slice costs less than `device_put`.
 with jax.core.eval_context():
     _EAGER = type(find_top_trace(()))
 
@@ -27,6 +29,12 @@ def default_device() -> Any:
     """Where a jitted function runs if none of its arguments is bound to a device."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def uploaded(tree: T, device: Any = None) -> T:
+    """Move the large NumPy arrays to a device now. Otherwise every slice would upload them."""
+    is_large = lambda leaf: isinstance(leaf, np.ndarray) and leaf.nbytes > _RESENT_BYTES
+    return jax.tree.map(lambda leaf: jax.device_put(leaf, device) if is_large(leaf) else leaf, tree)
 
 
 def first_share(flops: float) -> int:

@@ -99,8 +99,8 @@ class Stepper:
 
         # The host sends the solver's own numbers, and reads how each slice has ended.
         with jax.transfer_guard_host_to_device("allow"), jax.transfer_guard_device_to_host("allow"):
-            if not on_cpu and len(devices) == 1:  # Otherwise each slice would upload them again.
-                constants, inputs = _uploaded((constants, inputs))
+            device = next(iter(devices)) if placed and len(devices) == 1 else None
+            constants, inputs = slices.uploaded((constants, inputs), device)
             if not has_begun:
                 state = self.blank(constants, inputs) if placed or is_large else self._zeros()
             elif is_large:  # The slices update it in place.
@@ -249,10 +249,6 @@ class Stepper:
 
 def _read(progress: Array) -> Progress:
     return Progress(*np.asarray(progress).tolist())
-
-
-def _uploaded(tree: Any) -> Any:
-    return jax.tree.map(lambda v: jax.device_put(v) if isinstance(v, np.ndarray) else v, tree)
 
 
 def _further(count: Array, more: Array) -> Array:
