@@ -20,6 +20,7 @@ from jaxcg.solver.state import MOST
 from jaxcg.tracing.program import Program
 
 _LIVE = 8  # a solve seldom holds more than this many times the outputs of its largest operation
+_MANY_LANES = 2**20  # so many that the arrays which they share are negligible beside their own
 _KEPT_BYTES = 2**20  # a carry up to this size is cheaper to copy than to allocate and donate
 
 
@@ -41,6 +42,7 @@ class Chunks:
         self.program, self.in_step, self.mesh = program, in_step, mesh
         self._tree, self._varies, self._is_one_cpu = tree, varies, on_cpu and not in_step
         self._bytes: tuple[int, int] | None = None
+        self._bytes_in_step: int | None = None
         self._lane_slice = jax.jit(self._slice)
         whole, split = PartitionSpec(), PartitionSpec(mesh and mesh.axis_names)
         per_device = functools.partial(_per_device, mesh)
@@ -74,6 +76,20 @@ class Chunks:
             result = traced.out_info[1] if sliced else traced.out_info
             self._bytes = _LIVE * _most_made(traced.jaxpr.jaxpr), _bytes_of(jax.tree.leaves(result))
         return self._bytes
+
+    def bytes_in_step(self, common: Any, lane: list[Any], sliced: bool) -> int:
+        """The work arrays that each lane adds under `vmap`, which does not copy shared arrays."""
+
+        def many_lanes(common: Any, lane: list[Any]) -> Any:
+            own = [lax.broadcast(array, (_MANY_LANES,)) for array in lane]
+            if not sliced:
+                return self._run(common, own)
+            return self._together(common, own, self._blank(common, own), jnp.int32(1))
+
+        if self._bytes_in_step is None:
+            jaxpr = jax.make_jaxpr(many_lanes)(common, lane).jaxpr
+            self._bytes_in_step = _LIVE * _most_made(jaxpr) // _MANY_LANES
+        return self._bytes_in_step
 
     def _arguments(self, common: Any, lane: list[Any]) -> tuple[Any, Any]:
         constants, shared = common

@@ -71,9 +71,13 @@ class _Batch(NamedTuple):
         if self.chunk_size is not None:
             return max(min(self.chunk_size, math.ceil(self.lanes / devices)), 1) * devices
         work, held = self.bytes(sliced)
-        most = min(most, _CHUNK_BYTES // (cores * (work * self.chunks.in_step + held)))
-        wanted = _round_up(self.lanes / (devices * pieces), exact=pieces == 1)
-        return max(int(min(wanted, most)), 1) * devices
+        wanted = min(_round_up(self.lanes / (devices * pieces), exact=pieces == 1), most)
+        budget = _CHUNK_BYTES // cores
+        if not self.chunks.in_step:
+            work = 0  # Only one lane runs at a time, however wide the chunk is.
+        elif wanted * (work + held) > budget:  # The sharper estimate takes another trace.
+            work = self.chunks.bytes_in_step(self.common, [*map(Lanes, self.own)], sliced)
+        return max(int(min(wanted, budget // (work + held))), 1) * devices
 
 
 def solve(
@@ -153,9 +157,10 @@ def _in_trace(batch: _Batch) -> Result:
 
 
 def _from_host(batch: _Batch, on_cpu: bool, max_time: float | None, bar: Any) -> Result:
-    chunks, common, count, mesh = batch.chunks, batch.common, batch.lanes, batch.chunks.mesh
-    devices = bound_devices((common, batch.own)) if mesh is None else set(mesh.devices.flat)
+    chunks, count, mesh = batch.chunks, batch.lanes, batch.chunks.mesh
+    devices = bound_devices((batch.common, batch.own)) if mesh is None else set(mesh.devices.flat)
     device = next(iter(devices)) if len(devices) == 1 else None
+    common = slices.uploaded(batch.common, device)
     cores = _cores(batch) if on_cpu else 1
     share = slices.first_share(chunks.program.flops)
     pieces = 1 if bar is None else _BAR_CHUNKS
@@ -169,8 +174,10 @@ def _from_host(batch: _Batch, on_cpu: bool, max_time: float | None, bar: Any) ->
     clock = slices.Clock(share, max_time, lockstep, stretch)
 
     def run(own: list[Any]) -> Result:
-        if devices or not on_cpu:  # or else the program reads the arrays where they are
-            own = jax.device_put(own, device) if mesh is None else spread(own, mesh)
+        if mesh is not None:
+            own = spread(own, mesh)
+        else:
+            own = jax.device_put(own, device) if devices else slices.uploaded(own)
         one_slice, blank = chunks.begin(common, own, devices)
         advance = lambda loop, share: one_slice(common, own, loop[0], np.int32(share))
         goes_on = lambda loop: bool(np.asarray(loop[1]))
