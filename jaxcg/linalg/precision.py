@@ -23,10 +23,27 @@ _HIGHEST_IS_SLOW = jax.__version_info__ >= (0, 12, 2)
 _OTHER_WORLDS = ("shard_map", "pallas_call")  # their types mean nothing outside them
 
 
+def chosen() -> str | None:
+    """The default precision of matrix products, if the user has set one."""
+    return jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+
+
 def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """Trace matrix products unrounded, unless the user has chosen. A GPU would keep 10 bits."""
-    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    return jax.default_matmul_precision(chosen or "highest")
+    """A context in which matrix products have full precision, unless the user has chosen one.
+
+    By default, a GPU rounds the inputs of a float32 product to TF32, which keeps 10 bits.
+    """
+    return jax.default_matmul_precision(chosen() or "highest")
+
+
+def at_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap `function` so that every call runs under `full_precision`."""
+
+    def wrapped(*arguments: Any) -> Any:
+        with full_precision():
+            return function(*arguments)
+
+    return wrapped
 
 
 def full(product: Callable[..., Array], a: Array, b: Array) -> Array:

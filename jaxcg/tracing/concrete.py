@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxcg.drivers import slices
 from jaxcg.drivers.host import Replies, reply
-from jaxcg.linalg import float64
+from jaxcg.linalg import float64, precision
 from jaxcg.linalg.packing import Packing
 from jaxcg.linalg.vectors import Vector
 from jaxcg.solver.objective import Objective
@@ -88,7 +88,7 @@ def _jitted(call: Call, program: Program, constants: Any) -> tuple[Call, Any, Ty
     types = _types(
         traces.outputs, [jax.ShapeDtypeStruct(s, dtype) for s in layout.shapes] if layout else []
     )
-    replies = program.stepper.replies(constants, call.flat.data)
+    replies = program.stepper.replies(constants, slices.uploaded(call.flat.data))
     return _stand_in(call, types, traces.traits._replace(products_at_once=1)), replies, types
 
 
@@ -102,7 +102,14 @@ def _eager(tracing: Tracing) -> Objective:
     def joined(x: Vector) -> Array:
         return constraints.joined(tracing.constraint_values(data, x), dtype)
 
-    return Objective(None if given.jac is True else value, both, given.constraints and joined)
+    functions: list[Any] = [
+        None if given.jac is True else value,
+        both,
+        given.constraints and joined,
+    ]
+    if jax.default_backend() != "cpu":  # A CPU never rounds, and the setting can slow it down.
+        functions = [f and precision.at_full_precision(f) for f in functions]
+    return Objective(*functions)
 
 
 def _has_jac(given: Any) -> bool:

@@ -38,7 +38,7 @@ from jaxcg.solver.result import Status
 from jaxcg.solver.solve import Solve
 from jaxcg.solver.state import MOST, Move, Noise, Reference, SolverState
 from jaxcg.spaces.space import Point
-from jaxcg.tracing import collectives
+from jaxcg.tracing import collectives, cost
 from jaxcg.tracing.gradients import with_gradient
 from jaxcg.tracing.signatures import as_value
 
@@ -135,14 +135,21 @@ def _update(
     tree, axes = Tree(params), varying.axes((method, updates, state, params, value))
     x, state = varying.cast((tree.x, state), axes)
     f = tree.zero if value is None else as_value(value)
-    objective, f_type = (None, f) if value_fn is None else _objective(tree, x, value_fn, extra)
+    objective, f_type, may_be_rounded = None, f, False
+    if value_fn is not None:
+        objective, f_type, may_be_rounded = _objective(tree, x, value_fn, extra)
     solve = tree.solve(method, state.version == VERSION)
     here = Point(x, f.astype(f_type.dtype), tree.vector(updates))
     # An earlier transformation may have changed `updates`; the search needs f's own slope.
     g = here.g if grad is None or grad is updates else _own_gradient(tree, grad, here.g)
+    spent = jnp.zeros_like(state.count)
+    if objective is not None and may_be_rounded:
+        # A value that was read from the state already has the search's precision.
+        is_rounded = xla.on_accelerator() & (f != state.value)
+        here, g = _evaluated_again(objective, here, g, is_rounded)
+        f, spent = here.f, spent + is_rounded
     inner = _restored(solve, state, here, _move(solve, state, f))
-    none = jnp.zeros_like(state.count)
-    found = varying.cast(_Searched(inner, here._replace(g=g), none, none), axes)
+    found = varying.cast(_Searched(inner, here._replace(g=g), spent, spent), axes)
 
     iterate = functools.partial(_iteration, solve, objective, here, g)
     if solve.problem.descent.recovers(inner.descent.direction) is False:
@@ -161,16 +168,40 @@ def _update(
     return tree.like(move), varying.cast(new, axes)
 
 
-def _objective(tree: Tree, x: Vector, value_fn: Any, extra: Any) -> tuple[Objective, Any]:
-    """`value_fn` on vectors, and the type of its value."""
+def _objective(tree: Tree, x: Vector, value_fn: Any, extra: Any) -> tuple[Objective, Any, bool]:
+    """Return `value_fn` on vectors and the type of its value.
+
+    The flag says whether an accelerator would round its products when the user calls it directly.
+    """
 
     value = lambda x: as_value(value_fn(tree.params_at(x), **extra))
     with full_precision():
         traced, f = jax.make_jaxpr(value, return_shape=True)(x)
     run = jaxpr_as_fun(precision.quickened(traced))
     fun = lambda x: (run(*x)[0], None)
-    both = functools.partial(with_gradient, fun)
-    return Objective(fun, collectives.agreed(both, traced.jaxpr, reverse=True)), f
+    both = precision.at_full_precision(functools.partial(with_gradient, fun))
+    equations = cost.equations(traced.jaxpr)
+    may_be_rounded = precision.chosen() is None and any(map(_is_float32_product, equations))
+    return Objective(fun, collectives.agreed(both, traced.jaxpr, reverse=True)), f, may_be_rounded
+
+
+def _is_float32_product(equation: Any) -> bool:
+    is_product = equation.primitive.name in ("dot_general", "conv_general_dilated")
+    return is_product and equation.invars[0].aval.dtype.name in ("float32", "complex64")
+
+
+def _evaluated_again(
+    objective: Objective, here: Point, g: Vector, wanted: Array
+) -> tuple[Point, Vector]:
+    """Where `wanted`, replace the user's value and gradient `g` with the search's own.
+
+    A search that compared values of two precisions would stall. The direction is computed from
+    `here.g`, which keeps any entry that the user has zeroed or another transformation has changed.
+    """
+    given = varying.cast((here.f, g), varying.axes((here, g, wanted)))
+    f, exact = xla.in_lanes(wanted, lambda: objective.both(here.x)[:2], given)
+    replaced = lambda update, g, exact: jnp.where((update == g) & (g != 0), exact, update)
+    return Point(here.x, f, vectors.each(replaced, here.g, g, exact)), exact
 
 
 def _own_gradient(tree: Tree, grad: Any, updates: Vector) -> Vector:
