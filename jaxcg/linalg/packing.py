@@ -149,8 +149,11 @@ def stands_alone(array: Any) -> bool:
     if array.size >= _LARGE:
         return True
     if isinstance(array, jax.core.Tracer):
-        unseen = array.size >= _WORTH_SPLITTING and reductions.may_be_split()
-        return unseen or any(jax.typeof(array).sharding.spec)
+        # The type of a traced array shows its mesh, but not how `Auto` axes split it.
+        sharding = jax.typeof(array).sharding
+        devices = max(sharding.mesh.size, jax.sharding.get_abstract_mesh().size)
+        may_be_sharded = devices > 1 and reductions.may_be_split()
+        return any(sharding.spec) or (may_be_sharded and array.size >= _WORTH_SPLITTING)
     return isinstance(array, jax.Array) and not array.is_fully_replicated
 
 
