@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcg.linalg import factorizations
 from jaxcg.spaces.manifold import (
     Manifold,
     adjoint,
@@ -37,7 +38,7 @@ class PositiveDefinite(Manifold):
 
     def project(self, x: Array) -> tuple[Array, Array]:
         near = hermitian(whole_matrices(x))
-        values, axes = jnp.linalg.eigh(jnp.where(jnp.isfinite(near), near, 0))
+        values, axes = factorizations.eigh(jnp.where(jnp.isfinite(near), near, 0))
         top = jnp.max(jnp.abs(values), -1, keepdims=True)
         floor = jnp.where(top > 0, jnp.finfo(top.dtype).eps ** 0.5 * top, 1)
         inside = hermitian(spectral(jnp.maximum(values, floor), axes))
@@ -84,7 +85,7 @@ def _solved(factor: Array, b: Array) -> Array:
 
 def _axes(x: Array, v: Array) -> tuple[Array, Array]:
     """The eigenvalues of V, and L times its eigenvectors."""
-    values, axes = jnp.linalg.eigh(whole_matrices(v))
+    values, axes = factorizations.eigh(whole_matrices(v))
     return values, product(_factor(x), axes)
 
 

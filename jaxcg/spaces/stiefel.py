@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg.linalg import factorizations
 from jaxcg.spaces.manifold import (
     Manifold,
     by_part,
@@ -42,9 +43,12 @@ class Stiefel(Manifold):
     def project(self, x: Array) -> tuple[Array, Array]:
         whole = whole_matrices(x)
         finite = jnp.isfinite(whole)
-        u, s, vh = jnp.linalg.svd(jnp.where(finite, whole, 0), full_matrices=False)
+        # For the SVD of a tall matrix, a GPU may form the square U even if it is not asked to.
+        q, r = jnp.linalg.qr(jnp.where(finite, whole, 0))
+        u, s, vh = factorizations.svd(r)
         exists = s > (x.shape[-1] ** 0.5 + 1) * jnp.finfo(s.dtype).eps * s[..., :1]
-        return _polished(placed(x, product(u, vh))), jnp.all(exists) & jnp.all(finite)
+        polar_factor = product(q, product(u, vh))
+        return _polished(placed(x, polar_factor)), jnp.all(exists) & jnp.all(finite)
 
     def tangent(self, x: Array, v: Array) -> Array:
         return v - product(x, hermitian(inner(x, v)))
@@ -101,7 +105,7 @@ def _excess(v: Array) -> Array:
 
 
 def _inverse_root(gram: Array) -> Array:
-    values, axes = jnp.linalg.eigh(gram)
+    values, axes = factorizations.eigh(gram)
     return spectral(jax.lax.rsqrt(values), axes)
 
 
