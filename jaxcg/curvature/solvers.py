@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcg.curvature import dense, scaling
 from jaxcg.curvature.hessian import least_curvature
-from jaxcg.linalg import vectors, xla
+from jaxcg.linalg import factorizations, vectors, xla
 from jaxcg.linalg.cg import Operator, Solution, linear_cg, unscaled
 from jaxcg.linalg.scalars import over_or
 from jaxcg.linalg.vectors import Vector
@@ -63,7 +63,7 @@ class Dense:
         # abs(z)**2 at 0, for example.
         scale = vectors.each(lambda new, old: jnp.where(new > 0, new, old), scale, old.scale)
         scale = xla.once(_with_slopes(scale, g, sizes, damping > 0))
-        values, axes = jnp.linalg.eigh(dense.scaled(matrix, vectors.ravel(scale)))
+        values, axes = factorizations.eigh(dense.scaled(matrix, vectors.ravel(scale)))
         return Model(scale, values, axes, abs(values - old.eigenvalues) < values / 10)
 
     def solve(self, model: Model, system: System) -> Solution:

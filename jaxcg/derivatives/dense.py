@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxcg.curvature import dense
 from jaxcg.curvature.hessian import product_error
 from jaxcg.derivatives.kkt import Conditions, Linearized
-from jaxcg.linalg import float64, varying, vectors
+from jaxcg.linalg import factorizations, float64, varying, vectors
 from jaxcg.linalg.scalars import over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.spaces.space import Point, Projection
@@ -38,9 +38,7 @@ class Rows(NamedTuple):
         for _ in range(3):
             columns *= over_or(1, 1.0, _norms((rows[:, None] * jacobian * columns[None]).T))
             rows *= over_or(1, 1.0, _norms(rows[:, None] * jacobian * columns[None]))
-        left, values, _ = jnp.linalg.svd(
-            rows[:, None] * jacobian * columns[None], full_matrices=False
-        )
+        left, values, _ = factorizations.svd(rows[:, None] * jacobian * columns[None])
         kept = values > eps**0.75 * values[0]
         combinations = jnp.where(kept[:, None], left.T, 0)
         redundant = jnp.any(jacobian != 0, 1) & (jnp.sum(combinations**2, 0) < 1 - eps**0.5)
@@ -157,7 +155,7 @@ def _factorized(conditions: Conditions, linearized: Linearized) -> Factors:
     if conditions.active.size:
         rows = Rows.of(jacobian, scale, max(problem.packing.epsilons))
         reduced = rows.project(rows.project(matrix).T) + rows.basis @ rows.basis.T
-    curvatures, directions = jnp.linalg.eigh(reduced)
+    curvatures, directions = factorizations.eigh(reduced)
     error = product_error(problem) * jnp.maximum(jnp.max(abs(curvatures)), 1)
     # Differences have one error of that size; exact products add up many.
     null_level = (64 if product_error(problem) == float64.EPS else 4) * error
