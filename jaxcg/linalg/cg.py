@@ -17,10 +17,10 @@ class Solution(NamedTuple):
     """An approximate solution u of Au = b."""
 
     u: Vector
-    direction: Vector  # the last direction tried; if `curvature` is negative, A is so along it
+    direction: Vector  # the last search direction, along which `curvature` was measured
     curvature: Array  # the Rayleigh quotient of the scaled A along that direction
-    residual: Array  # the length of the scaled b − Au
-    products: Array
+    residual: Array  # the 2-norm of the scaled residual b − Au
+    products: Array  # the number of products with A
 
 
 def linear_cg(
@@ -34,15 +34,15 @@ def linear_cg(
     least_slope: Any = jnp.inf,
     precondition: Operator | None = None,
 ) -> Solution:
-    """Iterate until the residual is at most `target`, or A is not positive along a direction.
+    """Iterate until the residual is at most `target`, or a direction has too little curvature.
 
     Args:
         product: The product with a symmetric matrix A.
         b: The right-hand side.
-        scale: Roughly the roots of A's diagonal. Lengths and curvatures are measured after
+        scale: Roughly the square roots of A's diagonal. Norms and curvatures are measured after
             dividing A's rows and columns by it, so they do not depend on the variables' units.
-        target: The length of the residual to stop at.
-        limit: The most products to take.
+        target: The norm of the residual at which to stop.
+        limit: The maximum number of products with A.
         least_curvature: Below this curvature A counts as singular, and the iteration ends.
         least_slope: The last step then uses the absolute value of the curvature, or is left out
             if the residual along its direction is at most this.
@@ -66,21 +66,21 @@ def linear_cg(
         r = vectors.subtract(r, vectors.scaled(alpha, ap))
         return Solution(u, p, curvature, length(unscaled(r, scale)), last.products + 1), r, r_z
 
-    def goes_on(carry: tuple[Solution, Vector, Array]) -> Array:
+    def should_continue(carry: tuple[Solution, Vector, Array]) -> Array:
         last = carry[0]
-        is_positive = last.curvature > least_curvature
-        return is_positive & (last.residual > target) & (last.products < limit)
+        has_curvature = last.curvature > least_curvature
+        return has_curvature & (last.residual > target) & (last.products < limit)
 
     zeros, residual = vectors.filled(b, 0), length(unscaled(b, scale))
     start = Solution(zeros, zeros, jnp.ones_like(residual), residual, jnp.int32(0))
-    return varying.while_loop(goes_on, iterate, (start, b, jnp.zeros_like(residual)))[0]
+    return varying.while_loop(should_continue, iterate, (start, b, jnp.zeros_like(residual)))[0]
 
 
 def unscaled(v: Vector, scale: Vector) -> Vector:
-    """v / scale, with 0 for a variable whose scale is 0."""
+    """Divide v by `scale`, and return 0 for a variable whose scale is 0."""
     return vectors.each(lambda v, s: over_or(0, v, s), v, scale)
 
 
 def length(v: Vector) -> Array:
-    """The 2-norm in one pass, for vectors whose squares are in range."""
+    """The 2-norm in one pass. Unlike `vectors.norm`, it does not guard against overflow."""
     return jnp.sqrt(vectors.dot(v, v))

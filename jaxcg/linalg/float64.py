@@ -62,7 +62,7 @@ def _rounding_error(jaxpr: Any) -> float:
         if not is_available() or _is_foreign(equation):
             dtypes = [v.aval.dtype for v in equation.outvars if _is_narrow(v.aval)]
             errors += [float(jnp.finfo(dtype).eps) for dtype in dtypes]
-        elif equation.primitive.name != "cond":  # a callback in a branch usually reports an error
+        elif equation.primitive.name != "cond":  # A callback in a branch usually reports an error.
             errors += map(_rounding_error, core.jaxprs_in_params(equation.params))
     return max(errors)
 
@@ -73,12 +73,13 @@ def widened(closed: Any) -> Any:
 
 
 def _without_composites(closed: Any) -> Any:
-    """JAX 0.12 keeps some operations, such as `searchsorted`, as composites with fixed types."""
+    """Expand composite operations, such as `searchsorted` on JAX 0.12, whose types are fixed."""
     expand = getattr(partial_eval, "lower_jaxpr2", None)
     return expand(closed) if expand and closed.jaxpr.is_high else closed
 
 
 def widen(array: Any) -> Any:
+    """Convert a float array to float64, or a complex one to complex128."""
     return _converted(array, wide_dtype(array.dtype))
 
 
@@ -95,7 +96,7 @@ class _Widening:
         self._done: dict[int, Any] = {}
 
     def parameter(self, value: Any) -> Any:
-        """One rule serves every operation: widen each dtype and each inner jaxpr."""
+        """Widen an operation's parameter if it is a dtype, a dot algorithm or an inner jaxpr."""
         if isinstance(value, np.dtype):
             return wide_dtype(value)
         if isinstance(value, lax.DotAlgorithmPreset):
@@ -161,7 +162,10 @@ def _conversion(source: Any, target: Any) -> Any:
 
 
 def _is_foreign(equation: Any) -> bool:
-    """Whether an operation must keep its dtypes. Another library's is asked if it takes float64."""
+    """Whether an operation must keep its dtypes.
+
+    An operation from another library is widened only if its own shape rule accepts float64.
+    """
     primitive, params = equation.primitive, equation.params
     if primitive.name in FOREIGN:
         return True
@@ -174,7 +178,7 @@ def _is_foreign(equation: Any) -> bool:
             inputs = [_wide_aval(v.aval) for v in equation.invars]
             params = {name: _Widening().parameter(value) for name, value in params.items()}
             outputs, _ = primitive.abstract_eval(*inputs, **params)
-    except Exception:  # each library refuses with an error of its own
+    except Exception:  # Each library refuses with its own type of error.
         return True
     pairs = zip(outputs if primitive.multiple_results else [outputs], wanted, strict=True)
     return any(getattr(a, "dtype", None) != getattr(b, "dtype", None) for a, b in pairs)
@@ -216,15 +220,15 @@ def _batch(axis: Any, operands: Any, dimensions: Any, *, jaxpr: Any) -> Any:
 
 
 def _jvp(primals: Any, tangents: Any, *, jaxpr: Any) -> Any:
-    """The tangents come from an operation of their own, which is linear and can be transposed."""
-    moving = {i: tangent for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
+    """The rule for `jvp`. The tangents get a separate linear operation, which can be transposed."""
+    nonzero = {i: tangent for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero}
 
-    def derivative(primals: Any, moving: dict[int, Any]) -> Any:
+    def derivative(primals: Any, nonzero: dict[int, Any]) -> Any:
         function = functools.partial(_with_operands, jaxpr, primals)
-        outputs = jax.jvp(function, ({i: primals[i] for i in moving},), (moving,))[1]
+        outputs = jax.jvp(function, ({i: primals[i] for i in nonzero},), (nonzero,))[1]
         return [None if v.dtype == jax.dtypes.float0 else v for v in outputs]
 
-    pairs = zip(call(derivative, primals, moving), jaxpr.out_avals, strict=True)
+    pairs = zip(call(derivative, primals, nonzero), jaxpr.out_avals, strict=True)
     outputs = [ad.Zero(aval.to_tangent_aval()) if v is None else v for v, aval in pairs]
     return _call.bind(*primals, jaxpr=jaxpr), outputs
 

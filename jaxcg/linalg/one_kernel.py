@@ -1,8 +1,8 @@
 """Compile a small solve as one CPU kernel, on the JAX versions that do not do so themselves.
 
-XLA's CPU runtime otherwise dispatches every fused operation, which is most of a small solve. The
-request makes compilation fail if the program holds anything that XLA hands to a library, so it is
-made only for programs that are known to hold nothing of the kind.
+Otherwise XLA's CPU runtime dispatches each fused operation separately, and that overhead dominates
+a small solve. Compilation as one kernel fails if the program contains an operation that XLA passes
+to a library, so it is requested only when every operation is known to be safe.
 """
 
 import math
@@ -15,7 +15,7 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxcg.linalg.reductions import may_be_split
 
-_LIBRARY_REDUCTION = 4096  # elements
+_LIBRARY_REDUCTION = 4096  # XLA passes a reduction of this many elements to a library.
 _SAFE_NAMES = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
     closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vjp_call
@@ -30,16 +30,17 @@ _REDUCTIONS = {"reduce", *(f"reduce_{kind}" for kind in ("and", "max", "min", "o
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function(*arguments)`, and ask XLA for a single kernel if that is safe and useful."""
     if jax.__version_info__ >= (0, 11) or may_be_split() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return function(*arguments)
-    # XLA aborts on a kernel with an argument that nothing reads, so this one hands them all back.
+    # XLA aborts if a kernel has an unused argument, so this function also returns its arguments.
     jitted = jax.jit(lambda *arguments: (function(*arguments), jax.tree.leaves(arguments)))
     if not _is_safe(jitted.trace(*arguments).jaxpr.jaxpr):
         return jitted(*arguments)[0]
 
     @jax.custom_batching.custom_vmap
     def marked(*arguments: Any) -> Any:
-        # A constant argument would be copied into the kernel, and so go unread.
+        # Without the barrier, XLA would inline a constant argument and leave it unused.
         outputs = jitted(*jax.lax.optimization_barrier(arguments))
         tagged = set_xla_metadata(outputs[0], xla_cpu_small_call="true", inlineable="false")
         return jax.lax.optimization_barrier((tagged, outputs[1]))[0]

@@ -13,22 +13,27 @@ from jax import Array, lax
 from jaxcg.linalg import reductions, vectors
 from jaxcg.linalg.vectors import Vector
 
-_LARGE = 2**17  # entries; a copy of such a leaf costs more than kernels of its own
-_WORTH_SPLITTING = 2**10  # entries; a smaller leaf is joined even if it may be sharded unseen
+# Copying a leaf with this many entries costs more than launching separate kernels for it.
+_LARGE = 2**17
+# A leaf with fewer entries is joined to the others even if it might be sharded.
+_WORTH_SPLITTING = 2**10
 
 
 @dataclasses.dataclass(frozen=True)
 class Packing:
-    """Float and complex arrays, as real blocks of one working dtype that is at least float32.
+    """The layout of float and complex arrays as real blocks of one working dtype.
 
-    A complex array has two parts. The parts of one dtype are joined into one flat block, so that
-    the solver's program does not grow with the number of leaves. A narrower dtype's block holds
-    only values that it can store.
+    A real array is one part, and a complex array is two: its real and its imaginary part. The parts
+    of one dtype are concatenated into one flat block, so that the solver's program does not grow
+    with the number of leaves.
+
+    The working dtype is at least float32. A block whose arrays have a narrower dtype holds only
+    values which that dtype can represent.
     """
 
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
-    groups: tuple[tuple[int, ...], ...]  # the parts in each block
+    groups: tuple[tuple[int, ...], ...]  # the indices of the parts in each block
 
     @classmethod
     def of(cls, arrays: Sequence[Any], alone: Sequence[bool] | None = None) -> "Packing":
@@ -59,7 +64,7 @@ class Packing:
         return any(map(_is_complex, self.dtypes))
 
     def vector(self, arrays: Sequence[Any], *, gradient: bool = False) -> Vector:
-        """The blocks of `arrays`. A `gradient` follows `jax.grad`, which conjugates."""
+        """Pack `arrays` into blocks. A `gradient` is conjugated, since `jax.grad`'s is."""
         parts = []
         for array, dtype in zip(arrays, self.dtypes, strict=True):
             parts.append(jnp.real(array) if jnp.iscomplexobj(array) else array)
@@ -68,7 +73,7 @@ class Packing:
         return self.join([jnp.asarray(part).astype(self.dtype) for part in parts])
 
     def spread(self, entries: Sequence[Any]) -> Vector:
-        """Blocks that broadcast against a vector's, from a real entry for each array."""
+        """Turn one real value for each array, such as a bound, into blocks that broadcast to x."""
         parts = [jnp.asarray(entry).astype(self.dtype) for entry in self._by_part(entries)]
         shapes = self._by_part(self.shapes)
         joined = {part for group in self.groups if len(group) > 1 for part in group}
@@ -87,7 +92,7 @@ class Packing:
         return arrays
 
     def join(self, parts: Sequence[Array], lead: tuple[int, ...] = ()) -> Vector:
-        """The blocks of real parts, which may have the same `lead`ing axes."""
+        """Concatenate real parts into blocks. The parts may share leading axes of shape `lead`."""
         shapes = self._by_part(self.shapes)
         flat = lambda i: parts[i].reshape(*lead, math.prod(shapes[i]))
         return tuple(
@@ -106,13 +111,13 @@ class Packing:
         return tuple(parts[i] for i in range(len(shapes)))
 
     def order(self) -> np.ndarray:
-        """Where each entry of the parts, taken in turn, lies among the blocks end to end."""
+        """For each entry of the concatenated parts, its index in the concatenated blocks."""
         sizes = [math.prod(shape) for shape in self._by_part(self.shapes)]
         entries = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
         return np.argsort(np.concatenate([entries[i] for group in self.groups for i in group]))
 
     def round(self, vector: Vector) -> Vector:
-        """The nearest finite point that the user's dtypes can store."""
+        """Round to the nearest finite point that the user's dtypes can represent."""
 
         def nearest(block: Array, info: Any) -> Array:
             block = jnp.clip(block, float(info.min), float(info.max))
@@ -140,12 +145,13 @@ class Packing:
         return [jnp.finfo(dtypes[group[0]]) for group in self.groups]
 
     def _by_part(self, values: Sequence[Any]) -> list[Any]:
+        """Repeat the value of each complex array, so that there is one value for each part."""
         pairs = zip(values, self.dtypes, strict=True)
         return [value for value, dtype in pairs for _ in range(1 + _is_complex(dtype))]
 
 
 def stands_alone(array: Any) -> bool:
-    """Whether a leaf is too large to copy at each evaluation, or may be sharded."""
+    """Whether a leaf needs its own block, because it is too large to copy or may be sharded."""
     if array.size >= _LARGE:
         return True
     if isinstance(array, jax.core.Tracer):

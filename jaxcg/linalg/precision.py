@@ -1,8 +1,9 @@
 """Matrix products at full precision, in the form that a CPU runs quickly.
 
-From JAX 0.12.2, a CPU takes up to 10 times as long for a matrix times a vector at "highest". Naming
-the dtype's own algorithm avoids that, but a TPU lacks it, so the platform of the lowering chooses.
-`python -m benchmarks precision` measures what that earns.
+From JAX 0.12.2, a matrix-vector product at "highest" precision takes up to 10 times as long on a
+CPU. Naming the dot algorithm of the dtype avoids that, but a TPU does not support those algorithms.
+So the choice is made when the program is lowered for a platform. `python -m benchmarks precision`
+measures the gain.
 """
 
 import contextlib
@@ -20,7 +21,7 @@ _ALGORITHMS = {
     "float64": lax.DotAlgorithmPreset.F64_F64_F64,
 }
 _HIGHEST_IS_SLOW = jax.__version_info__ >= (0, 12, 2)
-_OTHER_WORLDS = ("shard_map", "pallas_call")  # their types mean nothing outside them
+_NOT_REWRITTEN = ("shard_map", "pallas_call")  # Their inner types are invalid outside them.
 
 
 def chosen() -> str | None:
@@ -47,7 +48,7 @@ def at_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def full(product: Callable[..., Array], a: Array, b: Array) -> Array:
-    """`product(a, b, precision=...)`, which no platform may round."""
+    """Compute `product(a, b, precision=...)` at full precision on every platform."""
     highest = functools.partial(product, precision=_HIGHEST)
     if (algorithm := _algorithm(a, b)) is None:
         return highest(a, b)
@@ -56,7 +57,7 @@ def full(product: Callable[..., Array], a: Array, b: Array) -> Array:
 
 
 def quickened(jaxpr: Any) -> Any:
-    """The same program, with each product at "highest" changed to `full`."""
+    """Rewrite a jaxpr so that each product at "highest" precision is computed by `full`."""
     return jaxpr.replace(eqns=[*map(_quickened, jaxpr.eqns)]) if _HIGHEST_IS_SLOW else jaxpr
 
 
@@ -68,7 +69,7 @@ def _quickened(equation: Any) -> Any:
             return equation
         (call,) = _product(equation.primitive, tuple(params.items()))(a, b).eqns
         return equation.replace(primitive=call.primitive, params=call.params)
-    if name in _OTHER_WORLDS:
+    if name in _NOT_REWRITTEN:
         return equation
     inner = {key: quickened(v) for key, v in params.items() if isinstance(v, Jaxpr)}
     if name == "cond":
@@ -78,11 +79,12 @@ def _quickened(equation: Any) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _product(primitive: Any, params: tuple[Any, ...]) -> Callable[..., Any]:
-    """From the operands' types to a jaxpr of one call."""
+    """A function that takes the operands' types, and returns a jaxpr with one call of `full`."""
     product = functools.partial(full, functools.partial(primitive.bind, **dict(params)))
     return jax.make_jaxpr(jax.jit(product))
 
 
 def _algorithm(*arrays: Any) -> Any:
+    """The dot algorithm to use on a CPU, or None if "highest" should stay."""
     name, *others = {array.dtype.name for array in arrays}
     return _ALGORITHMS.get(name) if _HIGHEST_IS_SLOW and not others else None

@@ -1,9 +1,11 @@
-"""A ring of m vectors: each block is an array whose first axis is the ring's.
+"""A ring buffer of m vectors, such as the pairs of L-BFGS.
 
-Its rows are flat unless they may be sharded: XLA would copy a ring to flatten it for a product.
+Each block of the buffer is an array with one row for each vector. The rows are flat, because XLA
+would otherwise copy the buffer to flatten it for a product. Rows that may be sharded keep their
+shape.
 
-A ring of one is that vector in a list. XLA can update it in place, and fuse its products. Tiny
-products are written as sums, which fuse with what is around them.
+A buffer of one vector is a list that holds it, which XLA can update in place. Very small products
+are written as sums, so that XLA can fuse them with the operations around them.
 """
 
 import functools
@@ -21,6 +23,7 @@ Ring = Vector | list[Vector]
 
 
 def empty(like: Vector, m: int) -> Ring:
+    """A buffer of m zero vectors that are shaped `like` this one."""
     zeros = vectors.filled(like, 0)
     rows = lambda v: lax.broadcast(v if may_be_split() else v.reshape(-1), (m,))
     return [zeros] if m == 1 else vectors.each(rows, zeros)
@@ -46,13 +49,13 @@ def store(ring: Ring, v: Vector, slot: Array) -> Ring:
 
 
 def project(ring: Ring, v: Vector) -> Array:
-    """The inner product of v with each vector of the ring."""
+    """The inner product of v with each vector in the buffer."""
     if isinstance(ring, list):
         return vectors.dot(ring[0], v)[None]
 
     def block(rows: Array, v: Array) -> Array:
         v = v.reshape(rows.shape[1:])
-        # Explicit sharding refuses to contract a split axis.
+        # Explicit sharding refuses to contract a sharded axis.
         if rows.size <= SMALL or any(jax.typeof(v).sharding.spec):
             return jnp.sum(rows * v[None], tuple(range(1, rows.ndim)))
         return _tensordot(rows, v, v.ndim)
@@ -61,7 +64,7 @@ def project(ring: Ring, v: Vector) -> Array:
 
 
 def combine(weights: Array, ring: Ring, like: Vector) -> Vector:
-    """The sum of the ring's vectors, with these weights."""
+    """The linear combination of the buffer's vectors with these weights."""
     if isinstance(ring, list):
         return vectors.scaled(weights[0], ring[0])
 
@@ -74,7 +77,7 @@ def combine(weights: Array, ring: Ring, like: Vector) -> Vector:
 
 
 def products(matrix: Array, vs: list[Array]) -> list[Array]:
-    """A symmetric matrix times each of some flat vectors, in one pass over it."""
+    """Multiply a symmetric matrix by several flat vectors, in one pass over the matrix."""
     if matrix.size <= SMALL:
         return [jnp.sum(matrix * v[None], 1) for v in vs]
     if len(vs) == 1:

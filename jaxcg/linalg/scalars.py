@@ -1,4 +1,4 @@
-"""Arithmetic that stays quiet at zero and at the ends of a dtype's range."""
+"""Scalar arithmetic that is safe from division by zero, overflow and underflow."""
 
 import functools
 import operator
@@ -25,13 +25,13 @@ def over_or(default: Array | float, numerator: Array | float, denominator: Array
 
 
 def is_normal(value: Array) -> Array:
-    """Whether `value` is positive, and it and its reciprocal are both in range."""
+    """Whether `value` is positive, and both it and its reciprocal are normal floats."""
     tiny = jnp.finfo(value.dtype).tiny
     return (value > tiny) & (value < 1 / tiny)
 
 
 def in_range(value: Array) -> Array:
-    """The nearest positive number whose reciprocal is also a normal one."""
+    """Clip `value` so that it is positive, and both it and its reciprocal are normal floats."""
     tiny = float(jnp.finfo(value.dtype).tiny)
     return jnp.clip(value, 4 * tiny, 0.25 / tiny)
 
@@ -43,13 +43,20 @@ def power_of_two(value: Array) -> Array:
 
 
 def safe_scale(length: Array) -> Array:
-    """1 while `length` to the fourth is well in range, else the power of two that undoes it."""
+    """A factor that keeps the fourth power of `length` from overflowing or underflowing.
+
+    It is 1 for a moderate length. Otherwise it is a power of two near 1 / `length`, so that scaling
+    by it is exact.
+    """
     limit = 2.0 ** (jnp.finfo(length.dtype).maxexp * 5 // 32)
     return jnp.where((length < limit) & (length > 1 / limit), 1, 1 / power_of_two(length))
 
 
 def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
-    """The code of the first case that holds. Codes are integers, or members of an `IntEnum`."""
+    """Return the code of the first `(condition, code)` pair whose condition is true.
+
+    The codes are integers, or members of an `IntEnum`.
+    """
     plain = lambda code: np.int32(code) if isinstance(code, int) else code
     code = plain(otherwise)
     for holds, value in reversed(cases):
@@ -59,5 +66,5 @@ def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
 
 
 def among(code: Array, members: tuple[int, ...]) -> Array:
-    """Whether `code` is one of these."""
+    """Whether `code` equals one of the `members`."""
     return functools.reduce(operator.or_, (code == int(member) for member in members))

@@ -1,7 +1,8 @@
-"""Control flow under `shard_map`, whose checks type each value by the mesh axes that it varies on.
+"""Control flow that works under `shard_map`.
 
-A carry that starts as a constant, or a branch that returns one, would not match its other side. So
-these cast everything to the axes of the whole. Outside `shard_map` they are JAX's own.
+There, the type of a value includes the mesh axes along which it varies. A loop carry that starts as
+a constant, or a branch that returns one, would then fail JAX's type check. These functions cast all
+such values to the same axes. Outside `shard_map`, they behave like those of `jax.lax`.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,7 @@ def is_manual() -> bool:
 
 
 def axes(tree: Any) -> frozenset[Any]:
-    """The mesh axes along which any of its arrays may differ."""
+    """The mesh axes along which any array in the tree may vary."""
     if not is_manual():
         return frozenset()
     kinds = jax.Array | jax.ShapeDtypeStruct
@@ -28,18 +29,18 @@ def axes(tree: Any) -> frozenset[Any]:
 
 
 def cast(tree: T, wanted: frozenset[Any]) -> T:
-    """The same values, typed as varying along these axes too."""
+    """Mark every array in the tree as varying along the `wanted` axes too."""
 
-    def one(leaf: Any) -> Any:
+    def cast_leaf(leaf: Any) -> Any:
         missing = tuple(sorted(wanted - axes(leaf), key=str))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
-    return jax.tree.map(one, tree) if wanted else tree
+    return jax.tree.map(cast_leaf, tree) if wanted else tree
 
 
-def while_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     wanted = axes(carry)
-    return lax.while_loop(goes_on, lambda carry: cast(body(carry), wanted), cast(carry, wanted))
+    return lax.while_loop(condition, lambda carry: cast(body(carry), wanted), cast(carry, wanted))
 
 
 def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], carry: T) -> T:
@@ -47,6 +48,6 @@ def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], carry: T) -> 
     return lax.fori_loop(lower, upper, lambda *at: cast(body(*at), wanted), cast(carry, wanted))
 
 
-def cond(first: Any, a: Callable[[], T], b: Callable[[], T]) -> T:
-    wanted = axes(first)
-    return lax.cond(first, lambda: cast(a(), wanted), lambda: cast(b(), wanted))
+def cond(predicate: Any, a: Callable[[], T], b: Callable[[], T]) -> T:
+    wanted = axes(predicate)
+    return lax.cond(predicate, lambda: cast(a(), wanted), lambda: cast(b(), wanted))

@@ -20,11 +20,12 @@ Vector = tuple[Array, ...]
 
 
 def each(function: Callable[..., Any], *vectors: Vector) -> Vector:
+    """Apply `function` to the corresponding blocks of the vectors."""
     return tuple(function(*blocks) for blocks in zip(*vectors, strict=True))
 
 
 def totals(function: Callable[..., Sequence[Array]], *vectors: Vector) -> list[Array]:
-    """The sums of an elementwise function's several results, in one pass."""
+    """Sum each of the results of an elementwise function, in one pass over the vectors."""
     by_block = (reductions.sums(function(*blocks)) for blocks in zip(*vectors, strict=True))
     return [functools.reduce(operator.add, parts) for parts in zip(*by_block, strict=True)]
 
@@ -55,7 +56,7 @@ def scaled(factor: Array, v: Vector) -> Vector:
 
 
 def filled(like: Vector, value: Any) -> Vector:
-    """A vector of one value. `full_like` would drop an explicit sharding outside `set_mesh`."""
+    """A constant vector. `full_like` would drop an explicit sharding outside `set_mesh`."""
     return each(lambda block: jnp.where(False, block, value), like)
 
 
@@ -87,25 +88,26 @@ def size(v: Vector) -> int:
 
 
 def ravel(v: Vector) -> Array:
-    """The blocks end to end, whole on every device."""
+    """Concatenate the blocks into one flat array, which is replicated on every device."""
     return jnp.concatenate([unsplit(block).reshape(-1) for block in v])
 
 
 def unravel(flat: Array, like: Vector) -> Vector:
     """The inverse of `ravel`."""
     pieces = lax.split(flat, [block.size for block in like])
-    placed = lambda piece, v: piece.reshape(v.shape) + jnp.where(False, v, 0)  # as v is sharded
+    # Adding these zeros gives each piece the sharding of its block.
+    placed = lambda piece, v: piece.reshape(v.shape) + jnp.where(False, v, 0)
     return each(placed, tuple(pieces), like)
 
 
 def scatter(like: Vector, seed: Array) -> Vector:
-    """Fixed numbers of either sign and of size 0.5 to 1, with no pattern to cancel out."""
+    """A reproducible pseudorandom vector, whose entries have random signs and sizes of 0.5 to 1."""
 
     def block(v: Array, index: int) -> Array:
         bits = jnp.zeros_like(v, jnp.uint32) + (seed + 64 * index).astype(jnp.uint32)
         for axis in range(v.ndim):
             bits = bits * jnp.uint32(0x9E3779B1) + lax.broadcasted_iota(jnp.uint32, v.shape, axis)
-        for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # These are the constants of MurmurHash3.
             bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier) + jnp.uint32(0x9E3779B1)
         uniform = (bits >> 8).astype(v.dtype) / 2**24 - 0.5
         return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
@@ -114,7 +116,7 @@ def scatter(like: Vector, seed: Array) -> Vector:
 
 
 def unsplit(array: Any) -> Any:
-    """`array` whole on each device, if explicit sharding would refuse to index or reshape it."""
+    """Replicate an explicitly sharded array, so that it can be indexed and reshaped."""
     sharding = jax.typeof(array).sharding
     if not any(sharding.spec):
         return array
@@ -123,9 +125,9 @@ def unsplit(array: Any) -> Any:
 
 
 def spread(v: Vector) -> tuple[Array, Array]:
-    """The geometric mean of the sizes that are not zero, and their spread about it, as a logarithm.
+    """Return the geometric mean of the nonzero magnitudes, and the spread of their logarithms.
 
-    The spread is the standard deviation, or more if a few lie far outside it.
+    The spread is the standard deviation, or a sixth of the largest deviation if that is greater.
     """
     logs = xla.once(each(lambda v: jnp.log(jnp.where(v == 0, 1, jnp.abs(v))), v))
     count, logs_sum = totals(lambda v, log: ((v != 0).astype(log.dtype), log), v, logs)

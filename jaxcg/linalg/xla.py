@@ -1,8 +1,9 @@
-"""Hints to XLA, and control flow that suits both a CPU and lanes that run in step.
+"""Hints to XLA, and control flow that suits a CPU, an accelerator and `vmap`.
 
-A CPU branches for free. On an accelerator each branch waits for the host, and under `vmap` lanes
-disagree, so there both sides run and a mask picks one. The flags here are constants by the time
-that XLA sees them, so each platform compiles only its own form.
+A branch costs almost nothing on a CPU. On an accelerator it waits for the host, and under `vmap`
+the lanes of a batch may need different branches. In those two cases, both sides are computed and a
+mask selects the result. The flags that choose between these forms are constants by the time XLA
+sees them, so each platform compiles only its own form.
 """
 
 import contextlib
@@ -18,15 +19,16 @@ from jax import Array, lax
 from jaxcg.linalg import varying
 
 T = TypeVar("T")
-_SMALL = 2**16  # entries
+_SMALL = 2**16  # the most entries of an array that `once_if_small` stores
 _target = threading.local()
 
 
 @contextlib.contextmanager
 def for_one_cpu(holds: bool) -> Iterator[None]:
-    """Trace only a CPU's form of what no transformation will see, which is quicker to trace.
+    """If `holds`, trace only the form for a single CPU, which saves tracing time.
 
-    Any other device would run that form correctly too, but slowly.
+    Use it only for code that no transformation, such as `vmap`, will be applied to. Another device
+    would run that form correctly, but slowly.
     """
     before, _target.is_cpu = is_for_one_cpu(), holds
     try:
@@ -40,17 +42,20 @@ def is_for_one_cpu() -> bool:
 
 
 def cpu_options() -> dict[str, Any]:
-    """For `jax.jit`. JAX 0.10 compiles a solve twice as fast with its older code generator."""
+    """Compiler options for `jax.jit`. JAX 0.10's older code generator compiles twice as fast."""
     return {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 def once(values: T) -> T:
-    """The same values. On a CPU, XLA would otherwise compile their formulas into every reader."""
+    """Return `values`, and make a CPU compute them only once.
+
+    Without this barrier, XLA would compile their formulas again into every kernel that reads them.
+    """
     return lax.optimization_barrier(values) if is_for_one_cpu() else _once(values)
 
 
 def once_if_small(arrays: T) -> T:
-    """`once`, for the arrays whose memory matters less than their readers' time to compile."""
+    """Apply `once` to the small arrays. Storing a large one would cost too much memory."""
     return jax.tree.map(lambda array: once(array) if array.size <= _SMALL else array, arrays)
 
 
@@ -60,18 +65,19 @@ def _once(values: T) -> T:
 
 
 def after(never: Array, arrays: T) -> T:
-    """The same arrays, made to wait for `never`, a flag that XLA cannot tell is false.
+    """Return `arrays`, but make XLA compute them only after the flag `never`.
 
-    If it comes from the last readers of a buffer, they can be written there with no copy.
+    The flag must be false in a way that XLA cannot prove. If it depends on the last operations that
+    read a buffer, XLA can then write the arrays into that buffer without a copy.
     """
     return jax.tree.map(lambda array: jnp.where(never, 0, array), arrays)
 
 
-def select(first: Any, a: T, b: T) -> T:
-    """`a` if `first` holds, else `b`, for any two trees of one structure."""
-    if not isinstance(first, jax.core.Tracer):
-        return a if first else b
-    return jax.tree.map(lambda u, v: u if u is v else jnp.where(first, u, v), a, b)
+def select(predicate: Any, a: T, b: T) -> T:
+    """Return the tree `a` if the predicate is true, and otherwise the tree `b`."""
+    if not isinstance(predicate, jax.core.Tracer):
+        return a if predicate else b
+    return jax.tree.map(lambda u, v: u if u is v else jnp.where(predicate, u, v), a, b)
 
 
 def on_accelerator() -> Any:
@@ -80,12 +86,19 @@ def on_accelerator() -> Any:
 
 
 def in_step(lane: Array) -> Any:
-    """Whether to mask rather than branch. `lane` is any value that differs between lanes."""
+    """Whether to use masks instead of branches, as on an accelerator or under `vmap`.
+
+    `lane` is any value that would be batched under `vmap`.
+    """
     return np.False_ if is_for_one_cpu() else _in_step(lane)
 
 
 def any_lane(flag: Array) -> Array:
-    """Whether `flag` holds in any lane. A loop on it is spared `vmap`'s copy of its whole carry."""
+    """Whether `flag` is true in any lane of a `vmap`.
+
+    The result is not batched, so a loop that tests it avoids the copy of the whole carry that
+    `vmap` would make at each iteration.
+    """
     return flag if is_for_one_cpu() else _any_lane(flag)
 
 
@@ -101,7 +114,7 @@ _any_lane.def_vmap(lambda size, batched, flags: (_any_lane(jnp.any(flags)), Fals
 
 
 def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if it is `needed`. A CPU skips the work where it is not."""
+    """Return `compute()` if it is `needed`, and else `otherwise`. A CPU skips unneeded work."""
     if is_for_one_cpu():
         return lax.cond(needed, compute, lambda: otherwise)
     masks = on_accelerator()
@@ -110,31 +123,34 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 
 def apart(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`when`, as a mask. On JAX 0.10 only a branch keeps the formula out of its readers."""
+    """Like `when`, but with a mask. JAX 0.10 needs a branch to avoid duplicating the formula."""
     if jax.__version_info__ < (0, 11):
         return when(needed, compute, otherwise)
     return select(needed, compute(), otherwise)
 
 
-def either(first: Array, a: Callable[[], T], b: Callable[[], T]) -> T:
-    """`a()` if `first` holds, else `b()`. Under `vmap`, a side that no lane takes is skipped."""
+def either(predicate: Array, a: Callable[[], T], b: Callable[[], T]) -> T:
+    """Return `a()` if the predicate is true, or else `b()`. Skip a side that no lane needs."""
     if is_for_one_cpu():
-        return lax.cond(first, a, b)
+        return lax.cond(predicate, a, b)
     a, b = jax.jit(a), jax.jit(b)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(a))
-    taken = varying.cond(any_lane(first), a, lambda: blank)
-    return varying.cond(any_lane(~first), lambda: select(first, taken, b()), lambda: taken)
+    taken = varying.cond(any_lane(predicate), a, lambda: blank)
+    return varying.cond(any_lane(~predicate), lambda: select(predicate, taken, b()), lambda: taken)
 
 
 def in_lanes(wanted: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` in the lanes where it is `wanted`. Every platform skips it if there are none."""
+    """Return `compute()` in the lanes where it is `wanted`, and `otherwise` in the rest.
+
+    If no lane wants it, every platform skips the computation.
+    """
     is_masked = in_step(wanted)
     masked = lambda: select(wanted | ~is_masked, compute(), otherwise)
     return varying.cond(any_lane(wanted), masked, lambda: otherwise)
 
 
 def repeat(wants: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
-    """Repeat `step` for as long as any lane `wants` it. The other lanes stay as they are."""
+    """Repeat `step` in each lane while it `wants` more. Lanes that have ended keep their carry."""
 
     def masked(carry: T) -> T:
         wanted = wants(carry)

@@ -14,7 +14,9 @@ from jaxcg.linalg.scalars import over_or
 from jaxcg.linalg.vectors import Vector
 from jaxcg.spaces.space import PathPoint, Point, Projection, Space, Transported
 
-_LEFT = 0.1  # of the way to a wall on which f is not finite, as in an interior-point method
+# If f is not finite on a bound, a step leaves this fraction of the distance to that bound, as in an
+# interior-point method.
+_FRACTION_LEFT = 0.1
 
 
 @jax.tree_util.register_dataclass
@@ -37,12 +39,12 @@ class Box(Space):
         return vectors.each(jnp.clip, x, self.lower, self.upper)
 
     def retract(self, origin: Point, v: Vector) -> Vector:
-        return vectors.each(jnp.clip, vectors.add(origin.x, v), *self._walls(origin))
+        return vectors.each(jnp.clip, vectors.add(origin.x, v), *self._step_bounds(origin))
 
     def short_of_bounds(self, origin: Point, wanted: Any) -> "Box":
-        def nearer(wall: Array, x: Array) -> Array:
-            near = wall + _LEFT * (x - wall)
-            return jnp.where(wanted & jnp.isfinite(wall), jnp.where(near == wall, x, near), wall)
+        def nearer(bound: Array, x: Array) -> Array:
+            near = bound + _FRACTION_LEFT * (x - bound)
+            return jnp.where(wanted & jnp.isfinite(bound), jnp.where(near == bound, x, near), bound)
 
         lower, upper = (vectors.each(nearer, side, origin.x) for side in (self.lower, self.upper))
         return dataclasses.replace(self, lower=lower, upper=upper)
@@ -84,12 +86,12 @@ class Box(Space):
             return unheld | ((g == 0) & (low < high)) if weak else unheld
 
         g = self.gradient_near(point, point.x, point.g)
-        return vectors.each(block, point.x, g, *self._walls(point))
+        return vectors.each(block, point.x, g, *self._step_bounds(point))
 
-    def _walls(self, origin: Point) -> tuple[Vector, Vector]:
+    def _step_bounds(self, origin: Point) -> tuple[Vector, Vector]:
         """The box that a step from `origin` stays in."""
         return self.lower, self.upper
 
     def _moving(self, origin: Point, x: Vector, d: Vector) -> Vector:
         inside = lambda x, d, low, high: ((x > low) | (d >= 0)) & ((x < high) | (d <= 0))
-        return vectors.masked(vectors.each(inside, x, d, *self._walls(origin)), d)
+        return vectors.masked(vectors.each(inside, x, d, *self._step_bounds(origin)), d)

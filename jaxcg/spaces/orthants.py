@@ -1,4 +1,4 @@
-"""An L1 term, as walls at zero."""
+"""An L1 term, which is handled by placing bounds at zero."""
 
 import dataclasses
 from typing import Any
@@ -19,7 +19,7 @@ from jaxcg.spaces.space import Point
 class Orthants(Box):
     """A box, and the term Σ wᵢ|xᵢ|. After Andrew and Gao (2007), a step stays in one orthant.
 
-    There the term is linear, and the orthant's faces are walls like any other. So zeros are exact,
+    There the term is linear, and the orthant's faces are bounds like any other. So zeros are exact,
     and the gradient that counts is the least subgradient.
     """
 
@@ -43,7 +43,7 @@ class Orthants(Box):
         """The side of zero that each variable is on, or that the smooth gradient pushes it to."""
         return vectors.each(lambda x, g: jnp.where(x == 0, g <= 0, x > 0), origin.x, origin.g)
 
-    def _walls(self, origin: Point) -> tuple[Vector, Vector]:
+    def _step_bounds(self, origin: Point) -> tuple[Vector, Vector]:
         signs = self._signs(origin)
         floor = lambda low, w, up: jnp.where(up & (w > 0), jnp.maximum(low, 0), low)
         roof = lambda high, w, up: jnp.where(~up & (w > 0), jnp.minimum(high, 0), high)

@@ -23,7 +23,7 @@ class Point(NamedTuple):
 
 
 class PathPoint(NamedTuple):
-    """A trial, on a path that may have bent along a wall."""
+    """A trial, on a path that may have bent along a bound."""
 
     slope: Array  # along the part of d that still moves
     bent: Any = False
@@ -73,7 +73,7 @@ class Space:
     def tangent(self, point: Point, weak: bool = False) -> Projection:
         """The projection onto the directions in which x is free.
 
-        With `weak`, those include variables that rest on a wall with no force.
+        With `weak`, those include variables that lie on a bound with a multiplier of zero.
         """
         return lambda v: v
 
