@@ -1,6 +1,7 @@
 """Correctness and speed on whatever accelerator JAX has, within about 8 minutes.
 
-Times are warm, in float32, to ‖g‖∞ ≤ 1e-3. The exit status is 1 if an answer is wrong.
+Times are warm, in float32, and to ‖g‖∞ ≤ 1e-3 unless a table says otherwise. The exit status
+is 1 if an answer is wrong.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import importlib.util
 import os
 import time
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +24,8 @@ from benchmarks.peers.solvers import OPTAX, OURS
 from benchmarks.problems import agreement, fields, neural, workloads
 from benchmarks.problems.workloads import rosenbrock
 from benchmarks.timing import evaluations, milliseconds, once, race, table
+from jaxcg.drivers import slices
+from jaxcg.drivers.stepper import Progress
 
 GTOL = 1e-3
 PATIENCE = 10  # a peer's time limit, over the best time so far
@@ -35,12 +39,23 @@ class Sizes(NamedTuple):
     hidden: tuple
     points: int
     pixels: int
+    data: tuple  # the rows and columns of a data matrix
+    shared_starts: int
+    fits: int
 
 
 FULL = Sizes(
-    (10**3, 10**5, 10**7, 10**8), (10**3, 10**4, 10**5, 10**6), 256, (32, 32, 32), 8192, 4096
+    variables=(10**3, 10**5, 10**7, 10**8),
+    starts=(10**3, 10**4, 10**5, 10**6),
+    grid=256,
+    hidden=(32, 32, 32),
+    points=8192,
+    pixels=4096,
+    data=(10**5, 100),
+    shared_starts=4096,
+    fits=10**5,
 )
-TINY = Sizes((100,), (8,), 2, (4,), 16, 16)
+TINY = Sizes((100,), (8,), 2, (4,), 16, 16, (64, 2), 4, 4)
 
 
 def rows(cases, width, deadline):
@@ -171,11 +186,84 @@ def large_field(sizes, deadline, _):
     table(header, rows(cases, 3, deadline))
 
 
+def logistic_loss(w, features, labels):
+    return jnp.mean(jnp.logaddexp(0, -labels * (w @ features.T))) + 1e-3 * jnp.sum(w**2)
+
+
+def decay_loss(p, times, seen):
+    return jnp.sum((p[0] * jnp.exp(-p[1] * times) + p[2] - seen) ** 2)
+
+
+def warm_call(run):
+    """The best time of a call that has been compiled, and its result."""
+    _, result = once(run)
+    return race({0: run}, seconds=0.1)[0], result
+
+
+def finish_share(run):
+    """The share of a warm call's time that the float64 finish takes.
+
+    Outside jit, the finish runs at the start of a slice, before the descent resumes. So this times
+    the slices that begin with it. The descent after a successful finish has nothing left to do.
+    """
+    run_slices, finishing = slices.Clock.run, []
+
+    def run_timed(clock, advance, goes_on, carry):
+        def timed(carry, share):
+            progress = carry[-1]
+            seconds, carry = once(lambda: advance(carry, share))
+            if progress is not None and Progress(*np.asarray(progress)).finish_is_due:
+                finishing.append(seconds)
+            return carry
+
+        return run_slices(clock, timed, goes_on, carry)
+
+    with mock.patch.object(slices.Clock, "run", run_timed):
+        total, _ = once(run)
+    return sum(finishing) / total
+
+
+def everyday_calls(sizes, deadline, _):
+    """Calls as people type them: outside jit, and with their data in NumPy arrays."""
+    rng, (count, n) = np.random.default_rng(0), sizes.data
+    features = rng.standard_normal((count, n), np.float32)
+    scores = features @ rng.standard_normal(n, np.float32) + rng.logistic(size=count)
+    data, w0 = (features, np.sign(scores).astype("f")), np.zeros(n, "f")
+    w0s = rng.standard_normal((sizes.shared_starts, n), np.float32)
+    times = np.linspace(0, 4, 32, dtype="f")
+    rates, noise = rng.uniform(0.5, 2, (sizes.fits, 1)), rng.normal(0, 0.01, (sizes.fits, 32))
+    curves = (2 * np.exp(-rates * times) + noise).astype("f")
+
+    def measure(solve, args):
+        on_device = jax.device_put(args)
+        seconds, result = warm_call(lambda: solve(args))
+        resident, _ = warm_call(lambda: solve(on_device))
+        return [milliseconds(seconds), milliseconds(resident), f"{np.mean(result.success):.1%}"]
+
+    def default_call():
+        solve = lambda args: jaxcg.minimize(logistic_loss, w0, args)
+        return [*measure(solve, data), f"{finish_share(lambda: solve(data)):.0%}"]
+
+    options = dict(gtol=GTOL, maxiter=LANE_MAXITER)
+    many_starts = lambda args: jaxcg.minimize_batch(logistic_loss, w0s, args, **options)
+    many_fits = lambda args: jaxcg.minimize_batch(
+        decay_loss, np.ones(3, "f"), args, x0_axis=None, args_axes=(None, 0), **options
+    )
+    cases = {
+        f"logistic regression on {count:,} × {n}, no tolerance": default_call,
+        f"{len(w0s):,} starts on those data": lambda: measure(many_starts, data),
+        f"{len(curves):,} fits of 3 parameters": lambda: measure(many_fits, (times, curves)),
+    }
+    header = ["NumPy args, ms", "args on the device, ms", "solved", "time in the float64 finish"]
+    table(["outside jit", *header], rows(cases, len(header), deadline))
+
+
 # No row starts later than this many seconds into the run.
 TIMED = {
-    "single": (single_solves, 230),
-    "batches": (batches, 350),
-    "applications": (applications, 410),
+    "everyday": (everyday_calls, 60),
+    "single": (single_solves, 260),
+    "batches": (batches, 360),
+    "applications": (applications, 415),
     "field": (large_field, 450),
 }
 
