@@ -117,8 +117,9 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """Return `compute()` if it is `needed`, and else `otherwise`. A CPU skips unneeded work."""
     if is_for_one_cpu():
         return lax.cond(needed, compute, lambda: otherwise)
-    masks = on_accelerator()
-    answer = varying.cond(needed | masks, compute, lambda: otherwise)
+    # With a batched predicate, `vmap` would copy all that `compute` reads for each lane.
+    masks = in_step(needed)
+    answer = varying.cond(any_lane(needed) | masks, compute, lambda: otherwise)
     return select(masks, select(needed, answer, otherwise), answer)
 
 

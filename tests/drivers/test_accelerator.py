@@ -91,15 +91,16 @@ def test_a_jitted_objective_without_jit_gets_uploaded_data(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("fun", "least", "most"),
+    ("fun", "options", "least", "most"),
     [
-        (misfit, 1000, 4096),
-        (lambda w, data: jnp.sum(jnp.sin(w * data)), 1, 1),  # Each lane makes 40 MB of its own.
+        (misfit, QUICK, 1000, 4096),
+        (misfit, dict(method="cg"), 500, 4096),  # The search and the finish call f in branches.
+        (lambda w, data: jnp.sum(jnp.sin(w * data)), QUICK, 1, 1),  # Each lane makes 40 MB.
     ],
 )
-def test_a_lane_is_not_charged_for_shared_data(fun, least, most, monkeypatch):
+def test_a_lane_is_not_charged_for_shared_data(fun, options, least, most, monkeypatch):
     data, starts = np.zeros((10_000, 1000), "f"), np.zeros((4096, 1000), "f")
-    call = lambda: jaxcg.minimize_batch(fun, starts, data, strategy="vmap", **QUICK)
+    call = lambda: jaxcg.minimize_batch(fun, starts, data, strategy="vmap", **options)
     monkeypatch.setattr(lanes, "devices_for", lambda _: [])  # So the device is not a CPU.
     width = seen_at(monkeypatch, chunks.Chunks, "begin", lambda *a: len(a[2][0]), call)
     assert least <= width <= most

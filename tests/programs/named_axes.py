@@ -44,6 +44,9 @@ solve = lambda x, c: loop(jaxcg.nonlinear_cg(), lambda x: bowl(x, c), x)
 close(split(solve, P("i"), P("i"), zeros), centres)
 solve = lambda x, c: jaxcg.minimize_batch(bowl, x, c, args_axes=0, strategy="map", **cheap).x
 close(split(solve, P(), P("i"), zeros[:1]), centres)
+solve = lambda x: jaxcg.minimize_batch(bowl, x, 1.0, strategy="vmap", **cheap).x  # as on a GPU
+traced = jax.eval_shape(jax.shard_map(solve, mesh=mesh, in_specs=P("i"), out_specs=P("i")), zeros)
+assert traced.shape == zeros.shape
 limit = jaxcg.Constraint(lambda x, c: x[0, 1], upper=50)
 solve = lambda x, c: jaxcg.minimize(bowl, x, c, constraints=limit).x
 specs = dict(mesh=mesh, in_specs=P("i"), out_specs=P("i"))
@@ -51,6 +54,9 @@ assert jax.eval_shape(jax.shard_map(solve, **specs), zeros, centres).shape == (2
 solver = jaxcg.Solver(bowl, **cheap)
 solve = lambda x, c: solver.result(solver.run(solver.init(x, c), c)).x
 close(split(solve, P(), P("i"), zeros[:1]), centres)
+solve = lambda x: jaxcg.minimize_batch(bowl, x, 1.0, strategy="vmap", **cheap).x  # as on a GPU
+traced = jax.eval_shape(jax.shard_map(solve, mesh=mesh, in_specs=P("i"), out_specs=P("i")), zeros)
+assert traced.shape == zeros.shape
 
 # They share one solve.
 close(split(lambda x, c: jaxcg.minimize(mean_bowl, x, c, **cheap).x, P(), P(), zeros[0]), middle)
