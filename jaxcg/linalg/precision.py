@@ -1,8 +1,9 @@
 """Matrix products at full precision, in the form that a CPU runs quickly.
 
-From JAX 0.12.2, a CPU takes up to 10 times as long for a matrix times a vector at "highest". Naming
-the dtype's own algorithm avoids that, but a TPU lacks it, so the platform of the lowering chooses.
-`python -m benchmarks precision` measures what that earns.
+From JAX 0.12.2, a matrix-vector product at "highest" precision takes up to 10 times as long on a
+CPU. Naming the dot algorithm of the dtype avoids that, but a TPU does not support those algorithms.
+So the choice is made when the program is lowered for a platform. `python -m benchmarks precision`
+measures the gain.
 """
 
 import contextlib
@@ -20,17 +21,34 @@ _ALGORITHMS = {
     "float64": lax.DotAlgorithmPreset.F64_F64_F64,
 }
 _HIGHEST_IS_SLOW = jax.__version_info__ >= (0, 12, 2)
-_OTHER_WORLDS = ("shard_map", "pallas_call")  # their types mean nothing outside them
+_NOT_REWRITTEN = ("shard_map", "pallas_call")  # Their inner types are invalid outside them.
+
+
+def chosen() -> str | None:
+    """The default precision of matrix products, if the user has set one."""
+    return jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """Trace matrix products unrounded, unless the user has chosen. A GPU would keep 10 bits."""
-    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    return jax.default_matmul_precision(chosen or "highest")
+    """A context in which matrix products have full precision, unless the user has chosen one.
+
+    By default, a GPU rounds the inputs of a float32 product to TF32, which keeps 10 bits.
+    """
+    return jax.default_matmul_precision(chosen() or "highest")
+
+
+def at_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap `function` so that every call runs under `full_precision`."""
+
+    def wrapped(*arguments: Any) -> Any:
+        with full_precision():
+            return function(*arguments)
+
+    return wrapped
 
 
 def full(product: Callable[..., Array], a: Array, b: Array) -> Array:
-    """`product(a, b, precision=...)`, which no platform may round."""
+    """Compute `product(a, b, precision=...)` at full precision on every platform."""
     highest = functools.partial(product, precision=_HIGHEST)
     if (algorithm := _algorithm(a, b)) is None:
         return highest(a, b)
@@ -39,7 +57,7 @@ def full(product: Callable[..., Array], a: Array, b: Array) -> Array:
 
 
 def quickened(jaxpr: Any) -> Any:
-    """The same program, with each product at "highest" changed to `full`."""
+    """Rewrite a jaxpr so that each product at "highest" precision is computed by `full`."""
     return jaxpr.replace(eqns=[*map(_quickened, jaxpr.eqns)]) if _HIGHEST_IS_SLOW else jaxpr
 
 
@@ -51,7 +69,7 @@ def _quickened(equation: Any) -> Any:
             return equation
         (call,) = _product(equation.primitive, tuple(params.items()))(a, b).eqns
         return equation.replace(primitive=call.primitive, params=call.params)
-    if name in _OTHER_WORLDS:
+    if name in _NOT_REWRITTEN:
         return equation
     inner = {key: quickened(v) for key, v in params.items() if isinstance(v, Jaxpr)}
     if name == "cond":
@@ -61,11 +79,12 @@ def _quickened(equation: Any) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _product(primitive: Any, params: tuple[Any, ...]) -> Callable[..., Any]:
-    """From the operands' types to a jaxpr of one call."""
+    """A function that takes the operands' types, and returns a jaxpr with one call of `full`."""
     product = functools.partial(full, functools.partial(primitive.bind, **dict(params)))
     return jax.make_jaxpr(jax.jit(product))
 
 
 def _algorithm(*arrays: Any) -> Any:
+    """The dot algorithm to use on a CPU, or None if "highest" should stay."""
     name, *others = {array.dtype.name for array in arrays}
     return _ALGORITHMS.get(name) if _HIGHEST_IS_SLOW and not others else None
