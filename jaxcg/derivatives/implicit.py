@@ -113,9 +113,9 @@ def _active_set(solve: Solve, state: SolverState) -> tuple[Array, Array]:
     """
     if solve.outer is None:
         return jnp.zeros(0, bool), jnp.asarray(False)
-    limits, parts, rounds = solve.outer.limits, state.point.aux, state.outer
-    touches = (abs(parts.excess) <= rounds.scales.noise) & (limits.lower < limits.upper)
-    weak = touches & (abs(parts.multipliers) <= rounds.root_penalty**2 * rounds.scales.noise)
+    limits, parts, outer = solve.outer.limits, state.point.aux, state.outer
+    touches = (abs(parts.excess) <= outer.scales.noise) & (limits.lower < limits.upper)
+    weak = touches & (abs(parts.multipliers) <= outer.root_penalty**2 * outer.scales.noise)
     return limits.binds(parts.multipliers) | weak, jnp.any(weak)
 
 

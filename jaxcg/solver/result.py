@@ -13,7 +13,11 @@ from jaxcg.linalg.vectors import unsplit
 
 
 class Status(enum.IntEnum):
-    """Why a solve ended. The numbers are SciPy's, where SciPy has one."""
+    """Why a solve ended. Only `CONVERGED` is a success. The codes are SciPy's where it has one.
+
+    >>> Status(1).name
+    'ITERATION_LIMIT'
+    """
 
     RUNNING = -1
     CONVERGED = 0

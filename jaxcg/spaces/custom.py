@@ -22,6 +22,11 @@ class Custom(Manifold):
     `nearest` takes and returns the whole array, and leaves a point of the manifold where it is.
     With D its derivative there, a step v leads to nearest(x + Dv), and the gradient is Dᵀg. So D
     need not be an orthogonal projection: a part of v in its kernel changes nothing.
+
+    >>> sphere_of_radius_2 = Custom(lambda x: 2 * x / (x**2).sum() ** 0.5)
+
+    Attributes:
+        nearest: The map onto the manifold, as a JAX function of one array.
     """
 
     nearest: Callable[[Array], Array]

@@ -27,6 +27,8 @@ class PositiveDefinite(Manifold):
 
     With X = LLᴴ by Cholesky, a step V leads along the geodesic to L exp(V) Lᴴ. In that frame the
     metric is Euclidean, and neither V nor the gradient LᴴGL has the units of X.
+
+    >>> manifold = {"covariance": PositiveDefinite(), "mean": None}
     """
 
     start = "its symmetric part must be positive definite, as the identity is"

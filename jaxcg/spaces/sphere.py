@@ -13,9 +13,13 @@ from jaxcg.spaces.manifold import Manifold, by_part, over, squares
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Sphere(Manifold):
-    """Unit length along an axis, or over a tuple of axes. None is the whole array.
+    """Vectors of unit length. A step v from x leads to (x + v) / ‖x + v‖.
 
-    The other axes count separate spheres. A step v leads to (x + v) / ‖x + v‖.
+    >>> unit_columns = Sphere(axis=0)
+
+    Attributes:
+        axis: The axis or tuple of axes over which the length is taken, or None for the whole array.
+            Each position along the other axes is a separate sphere.
     """
 
     axis: int | tuple[int, ...] | None = -1

@@ -26,9 +26,11 @@ _MARGIN = 30  # A slope must be this many times its estimated error in order to 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Stiefel(Manifold):
-    """XᴴX = I in the last two axes. A real square X keeps the sign of its determinant.
+    """Matrices with orthonormal columns, XᴴX = I, in the last two axes of an array.
 
-    A step V leads to the polar factor of X + V.
+    A step V leads to the polar factor of X + V. A real square X keeps the sign of its determinant.
+
+    >>> manifold = {"rotation": Stiefel(), "shift": None}
     """
 
     start = "the columns must be linearly independent"
@@ -73,7 +75,12 @@ class Stiefel(Manifold):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Grassmann(Stiefel):
-    """The points of `Stiefel`, for an f that depends only on the span of the columns."""
+    """Subspaces, each represented by a matrix with orthonormal columns.
+
+    Use it in place of `Stiefel` when f depends only on the span of the columns.
+
+    >>> manifold = Grassmann()
+    """
 
     def tangent(self, x: Array, v: Array) -> Array:
         return v - product(x, inner(x, v))

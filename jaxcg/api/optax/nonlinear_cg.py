@@ -59,6 +59,9 @@ def nonlinear_cg(method: str | Method = "auto") -> optax.GradientTransformationE
     >>> step, state = opt.update(grad, opt.init(x), x, value=value, grad=grad, value_fn=f)
     >>> optax.apply_updates(x, step).round(3).tolist()
     [3.0, 3.0]
+
+    Args:
+        method: A name from `methods.names()`, or a `Method`.
     """
     method = options.single_method(method)
     needs = method.step.needs

@@ -26,6 +26,8 @@ def scale_by_cg(direction: Any = "prp+", restart: Any = "uphill") -> optax.Gradi
     Follow it with `optax.scale_by_learning_rate`, or with `optax.scale(-1)` and a line search.
     A rule that reads α needs `params`, and one that reads f needs `nonlinear_cg`.
 
+    >>> optimizer = optax.chain(scale_by_cg("fr"), optax.scale_by_learning_rate(0.01))
+
     Args:
         direction: One of `jaxcg.directions`, its name, or a function of a `Products`.
         restart: One of `jaxcg.restarts`, its name, or None.

@@ -67,14 +67,28 @@ def scipy_method(
     return_all: bool = False,
     **unknown: Any,
 ) -> Any:
-    """Pass this as `method=` to `scipy.optimize.minimize`. `fun` may be any NumPy code.
+    """Run jaxcg from `scipy.optimize.minimize`, by passing this function as its `method`.
 
-    It takes the options of SciPy's CG, BFGS and L-BFGS-B, and `options={"method": ...}` chooses
-    the jaxcg method. With no `tol`, `gtol` or `ftol`, success does not depend on the scale of f. A
-    tolerance has SciPy's meaning, and `maxiter` is 200n by default. `c1` and `c2` replace the
-    search's δ and σ. `ftol` is L-BFGS-B's test on one iteration's relative decrease. With no `jac`,
-    the gradient comes from central differences. It computes in float64. `constraints` are those of
-    SLSQP or trust-constr, and `ctol` is the violation allowed.
+    `fun` may be any NumPy code, and the solve runs in float64. The options are those of SciPy's CG,
+    BFGS and L-BFGS-B. With no `tol`, `gtol` or `ftol`, success does not depend on the scale of f.
+
+    >>> from scipy.optimize import minimize
+    >>> bowl, options = lambda x: ((x - 3) ** 2).sum(), {"method": "cg", "gtol": 1e-6}
+    >>> minimize(bowl, [0.0, 1.0], method=scipy_method, options=options).x.round(3).tolist()
+    [3.0, 3.0]
+
+    Args:
+        fun, x0, args, hess, hessp, bounds, callback: SciPy passes these on from its own arguments.
+        jac: The gradient, as in SciPy. Without it, central differences are used.
+        constraints: Constraints in the form that SLSQP or trust-constr takes.
+        method: The jaxcg method: a name from `methods.names()`, or a `Method`.
+        tol, gtol, norm, xrtol: Tolerances, which have SciPy's meanings.
+        ftol: L-BFGS-B's tolerance on the relative decrease of f in one iteration.
+        ctol: The constraint violation that is allowed.
+        maxiter: The limit on iterations. The default is 200 times the number of variables.
+        c1, c2: Replace the constants δ and σ of the method's Wolfe conditions.
+        maxfun, maxls, maxcor, hess_inv0, eps, finite_diff_rel_step, workers: As in SciPy.
+        disp, iprint, return_all: As in SciPy.
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
