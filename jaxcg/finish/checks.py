@@ -10,10 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg.finish.accuracy import MARGIN, NEGLIGIBLE, Accuracy
+from jaxcg.finish.accuracy import MARGIN, NEGLIGIBLE, SMALL, Accuracy
 from jaxcg.finish.search import Trial
-from jaxcg.linalg import xla
+from jaxcg.linalg import vectors, xla
+from jaxcg.linalg.cg import Operator
 from jaxcg.linalg.scalars import first_of, over_or
+from jaxcg.linalg.vectors import Vector
 
 _RADIUS = 1e-2  # Of the variables' sizes: x⁵ shows there, and other minima are rarely so near.
 _MOST_PROBES = 16  # Each pair is three times nearer, so the last is at a negligible distance.
@@ -110,3 +112,35 @@ class Line(NamedTuple):
             last=trial.slope / self.t,
             threshold=threshold,
         ), is_finished
+
+
+def nearly_flat_sizes(f: Array, accuracy: Accuracy) -> Vector:
+    """What the `FLAT` probes move. Flat variables may act only together with nearly flat ones."""
+    least = SMALL * (accuracy.length + jnp.sqrt(abs(f)))
+    moved = lambda s, size, is_flat: jnp.where(is_flat | (s * size <= least), size, 0)
+    return vectors.each(moved, accuracy.scale, accuracy.sizes, accuracy.is_flat)
+
+
+def way_back(x: Vector, x0: Vector, accuracy: Accuracy, null_part: Operator) -> Vector:
+    """The part of the way to x0 that has no curvature."""
+    # A variable that has never moved may have started on a plateau, so it looks towards 0.
+    back = vectors.each(lambda x, x0: jnp.where(x == x0, 0, x0) - x, x, x0)
+    curved = vectors.masked(vectors.each(jnp.logical_not, accuracy.is_flat), back)
+    return vectors.each(jnp.where, accuracy.is_flat, back, null_part(curved))
+
+
+def far_jump(gradient: Vector, accuracy: Accuracy, seed: Array) -> Vector:
+    """A random move of the flat variables, by between 0.3 and 100 times their sizes.
+
+    f may ignore such a variable, or it may respond only far away, beyond an underflow. A variable
+    that is at the minimum of its own faint parabola stays where it is.
+    """
+
+    def jump(g: Array, s: Array, size: Array, is_flat: Array, sign: Array, z: Array) -> Array:
+        is_settled = abs(g) < SMALL / 10 * s * (s * size)
+        return jnp.where(
+            is_flat & ~is_settled, size * jnp.sign(sign) * 0.3 * 300 ** (2 * abs(z) - 1), 0
+        )
+
+    draws = (vectors.scatter(gradient, 2 * seed + k) for k in (0, 1))
+    return vectors.each(jump, gradient, accuracy.scale, accuracy.sizes, accuracy.is_flat, *draws)

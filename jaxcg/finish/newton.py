@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxcg.curvature import hessian
 from jaxcg.curvature.solvers import Dense, MatrixFree, Model, System
+from jaxcg.finish import checks
 from jaxcg.finish.accuracy import MARGIN, NEGLIGIBLE, SMALL, Accuracy
 from jaxcg.finish.checks import Line, Phase
 from jaxcg.finish.convergence import Step
@@ -28,7 +29,7 @@ from jaxcg.spaces.space import Point
 _PATIENCE = 12  # Trials without progress. Backtracking shortens a step by 1e7 in as many.
 _MOST_TRIALS = 40  # Then the descent has another turn, as it is quicker in a long curved valley.
 _RESIDUAL = 1e-9  # Of x's length: the slope of a valley worth 1% of f, at a condition of 1e12.
-_MOST_LOOKS = 16  # Random lines on which f is constant, before a variable counts as unused.
+_MOST_LOOKS = 48  # Trials far from x. A random one finds a lost peak about one time in ten.
 _LANCZOS_STEPS = 12  # In k steps, Lanczos finds a negative curvature of 1/k² of the largest one.
 
 
@@ -39,7 +40,7 @@ class State(NamedTuple):
     line: Line
     step: Step
     trials: Array  # of the searches
-    looks: Array  # the lines along which the check `BACK` has looked
+    looks: Array  # the trials that have looked far from x for a plateau
     idle: Array  # trials since the last progress
     work: Array  # evaluations and products
     obstacle: Array
@@ -219,8 +220,10 @@ class Newton:
         )
         # An indefinite model has no minimum to aim at, and a leap could land on a plateau.
         t = jnp.where(step.is_indefinite, jnp.minimum(t, over_or(1, BACKTRACK, step.reach)), t)
+        # No search guards the last step, so it is left out if rounding error has made it long.
+        t = jnp.where(is_final, (step.reach < 1).astype(t.dtype), t)
         searching = state._replace(
-            line=Line.start(phase, jnp.where(is_final, 1, t)),
+            line=Line.start(phase, t),
             step=step,
             idle=jnp.where(step.shortest < old.step.shortest, 0, state.idle),
             has_faded=state.has_faded | (step.fading >= 2),
@@ -274,40 +277,31 @@ class Newton:
     def _with_next_check(self, state: State) -> State:
         """Begin the next check that has a direction to look along."""
         point, phase, accuracy = state.point, state.line.phase, self._accuracy(state)
-        tangent, is_flat = self.problem.space.tangent(point, weak=True), accuracy.is_flat
-        flat = vectors.masked(is_flat, accuracy.sizes)
-        # Flat variables may act only together with others that are nearly flat.
-        least = SMALL * (accuracy.length + jnp.sqrt(abs(point.f)))
-        if_nearly_flat = lambda s, size: jnp.where(s * size <= least, size, 0)
-        nearly_flat = vectors.each(if_nearly_flat, accuracy.scale, accuracy.sizes)
-        # A variable that has never moved may have started on a plateau, so it looks towards 0.
-        back = vectors.each(lambda x, x0: jnp.where(x == x0, 0, x0) - x, point.x, self.x0)
-        curved = vectors.masked(vectors.each(jnp.logical_not, is_flat), back)
+        tangent = self.problem.space.tangent(point, weak=True)
+        looks = state.looks + jnp.where(phase >= Phase.BACK.value, state.line.trials, 0)
         back = tangent(
-            vectors.each(jnp.where, is_flat, back, self.solver.null_part(state.model, curved))
+            checks.way_back(
+                point.x, self.x0, accuracy, lambda v: self.solver.null_part(state.model, v)
+            )
         )
-        has_flat, has_back = (size > 0 for size in vectors.largest(tangent(flat), back))
-        # f may ignore a flat variable, or it may respond only far away, beyond an underflow.
-        saw_nothing = (phase < Phase.BACK.value) | (state.line.trials == 1)
-        looks_far = has_flat & saw_nothing & (state.looks < _MOST_LOOKS)
+        far = tangent(checks.far_jump(self.problem.space.gradient(point), accuracy, looks))
+        flat = tangent(vectors.masked(accuracy.is_flat, accuracy.sizes))
+        has_flat, has_back, has_far = (size > 0 for size in vectors.largest(flat, back, far))
         looks_back = (phase < Phase.BACK.value) & has_back
         phase = first_of(
             ((phase < Phase.FLAT.value) & has_flat, Phase.FLAT),
-            (looks_back | looks_far, Phase.BACK),
+            (looks_back | (has_far & (looks < _MOST_LOOKS)), Phase.BACK),
             otherwise=Phase.PASSED,
         )
-        signs, reaches = (vectors.scatter(flat, 2 * state.looks + k) for k in (0, 1))
-        # Each variable moves by between 0.3 and 100 times its size.
-        jump = lambda size, sign, z: size * jnp.sign(sign) * 0.3 * 300 ** (2 * abs(z) - 1)
-        line = xla.select(looks_back, back, tangent(vectors.each(jump, flat, signs, reaches)))
+        probes = checks.nearly_flat_sizes(point.f, accuracy)
         return state._replace(
             line=Line.of_check(phase, jnp.zeros_like(point.f)),
             direction=xla.select(
-                phase == Phase.FLAT.value, vectors.each(jnp.maximum, flat, nearly_flat), line
+                phase == Phase.FLAT.value, probes, xla.select(looks_back, back, far)
             ),
             # The scaled curvature of a flat variable means nothing, so then the probes decide.
             step=state.step._replace(softest=jnp.where(has_flat, 1, state.step.softest)),
-            looks=state.looks + jnp.int32(phase == Phase.BACK.value),
+            looks=looks,
         )
 
     def _status_after_checks(self, state: State) -> Array:
