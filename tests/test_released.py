@@ -1,6 +1,7 @@
 """Today's code against what the release of commit 2f67281 computed and stored."""
 
 import json
+import pickle
 
 import chex
 import jax
@@ -8,6 +9,8 @@ import numpy as np
 import pytest
 import released
 import released_saves
+
+import jaxcg
 
 
 @pytest.mark.parametrize("name", released.PAPERS)
@@ -45,3 +48,12 @@ def test_a_released_save_opens_whole_and_goes_on_to_the_same_minimum(name):
         assert last.success and np.abs(last.x - end["x"]).max() < 1e-7
         if moment != "early":  # the curvature and the multipliers came too
             assert last.nit <= end["nit"] + 4
+
+
+def test_a_pickle_of_an_optax_state_opens_under_the_released_module_name():
+    state = jaxcg.nonlinear_cg().init({"value": np.ones(100), "b": np.ones(2)})
+    # Protocol 0 writes a module's name as a line of text.
+    stored = pickle.dumps(state, protocol=0)
+    assert b"jaxcg.formats.optax_state" in stored
+    old = stored.replace(b"jaxcg.formats.optax_state", b"jaxcg.api.optax_state")
+    chex.assert_trees_all_equal(pickle.loads(old), state)
