@@ -60,7 +60,7 @@ class Subproblem(Solve):
         gtol = None if gtol is None else jnp.where(penalty.weight > 0, gtol, 0)
         criteria = dataclasses.replace(original.criteria, gtol=gtol, ftarget=None)
         space = original.space.weighted(penalty.weight)
-        problem = dataclasses.replace(original, space=space, criteria=criteria)
+        problem = dataclasses.replace(original, space=space, criteria=criteria, is_subproblem=True)
         return cls(
             problem, solve.finish_for, None, solve.report, solve.history, original, penalty, goal
         )

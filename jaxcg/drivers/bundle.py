@@ -73,15 +73,24 @@ def while_loop(continues: Callable[[T], Array], body: Callable[[T], T], start: T
     scalars = lambda leaves: {i: v for i, v in enumerate(leaves) if not jnp.shape(v)}
     layout = Bundle(jax.eval_shape(scalars, leaves))
 
+    @jax.jit
+    def bundled(values: Any) -> Any:
+        unused = lambda values: jax.tree.map(jnp.zeros_like, jax.eval_shape(layout.pack, values))
+        return lax.platform_dependent(values, cpu=unused, default=layout.pack)
+
+    @jax.jit
+    def chosen(values: Any, buffers: Any, is_one_lane: Array) -> Any:
+        unbundled = lambda: xla.select(is_one_lane, layout.unpack(buffers), values)
+        return lax.platform_dependent(cpu=lambda: values, default=unbundled)
+
     def pack(carry: T) -> Any:
         leaves = jax.tree.leaves(carry)
-        return leaves, layout.pack(scalars(leaves)), xla.any_lane(continues(carry))
+        return leaves, bundled(scalars(leaves)), xla.any_lane(continues(carry))
 
     def unpack(packed: Any) -> T:
         leaves, buffers, _ = packed
-        is_bundled = xla.on_accelerator() & _is_one_lane(lane(jax.tree.unflatten(tree, leaves)))
-        chosen = xla.select(is_bundled, layout.unpack(buffers), scalars(leaves))
-        return jax.tree.unflatten(tree, [chosen.get(i, leaf) for i, leaf in enumerate(leaves)])
+        new = chosen(scalars(leaves), buffers, _is_one_lane(lane(jax.tree.unflatten(tree, leaves))))
+        return jax.tree.unflatten(tree, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     return unpack(lax.while_loop(lambda p: p[2], lambda p: pack(body(unpack(p))), pack(start)))
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 from jaxcg.linalg import float64, xla
@@ -66,7 +67,9 @@ class Staged:
         with xla.for_one_cpu(True):
             trace = jax.make_jaxpr(self._function, return_shape=True)
             closed, shapes = trace(*tree.unflatten(types))
-        runner = _runner(float64.widened(closed) if self._in_float64 else closed)
+        wide = float64.widened(closed) if self._in_float64 else closed
+        with jax.enable_x64(x64 or self._in_float64):
+            runner = _runner(wide)
         return closed, jax.tree.structure(shapes), runner
 
 
@@ -78,24 +81,37 @@ def _debugging(nans: bool, without_jit: bool) -> Iterator[None]:
 
 def _runner(closed: Any) -> Runner:
     """A function that evaluates a closed jaxpr."""
-    jaxpr, stages = closed.jaxpr, []
-    groups = [(key, [*group]) for key, group in itertools.groupby(jaxpr.eqns, _has_request)]
-    for index, (has_request, equations) in enumerate(groups):
+    jaxpr = closed.jaxpr
+    run = _evaluator([*jaxpr.constvars, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+    return lambda reply, *operands: run(reply, *closed.consts, *operands)
+
+
+def _evaluator(inputs: list[Any], equations: list[Any], outputs: list[Any]) -> Runner:
+    """A function that evaluates equations. Each stage appends its results to one list of values."""
+    stages = []
+    groups = [(key, [*group]) for key, group in itertools.groupby(equations, _has_request)]
+    for index, (has_request, group) in enumerate(groups):
         if has_request:
-            stages += [(e.invars, e.outvars, _control_flow(e)) for e in equations]
+            stages += [(e.invars, e.outvars, _control_flow(e)) for e in group]
         else:
-            later = [v for _, group in groups[index + 1 :] for e in group for v in e.invars]
-            stages.append(_compiled(equations, _variables([*later, *jaxpr.outvars])))
+            later = [v for _, rest in groups[index + 1 :] for e in rest for v in e.invars]
+            stages.append(_compiled(group, _variables([*later, *outputs])))
 
-    def run(reply: Reply, *operands: Any) -> list[Any]:
-        values = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *operands], strict=True)
-        )
-        for inputs, outputs, stage in stages:
-            values.update(zip(outputs, stage(reply, *_read(values, inputs)), strict=True))
-        return _read(values, jaxpr.outvars)
+    read = [*(atom for operands, _, _ in stages for atom in operands), *outputs]
+    literals = [atom for atom in read if isinstance(atom, core.Literal)]
+    defined = [*literals, *inputs, *(v for _, results, _ in stages for v in results)]
+    place = {id(atom): index for index, atom in enumerate(defined)}
+    places = lambda atoms: [place[id(atom)] for atom in atoms]
+    steps, returned = [(places(operands), run) for operands, _, run in stages], places(outputs)
+    constants = [jax.device_put(literal.val) for literal in literals]
 
-    return run
+    def evaluate(reply: Reply, *operands: Any) -> list[Any]:
+        values = [*constants, *operands]
+        for indices, run in steps:
+            values += run(reply, *[values[i] for i in indices])
+        return [values[i] for i in returned]
+
+    return evaluate
 
 
 def _compiled(equations: list[Any], needed: list[Any]) -> tuple[list[Any], list[Any], Runner]:
@@ -125,13 +141,30 @@ def _control_flow(equation: Any) -> Runner:
     if equation.primitive.name != "while":
         [inner] = [value for value in params.values() if isinstance(value, core.ClosedJaxpr)]
         return _runner(inner)
-    condition, body = _runner(params["cond_jaxpr"]), _runner(params["body_jaxpr"])
-    first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    return _loop(params["cond_jaxpr"], params["body_jaxpr"], params["cond_nconsts"])
+
+
+def _loop(condition: Any, body: Any, first: int) -> Runner:
+    """The runner of a `while_loop`, whose `first` operands only the condition reads.
+
+    The condition is appended to the body, so that one compiled stretch serves both.
+    """
+    test, step = condition.jaxpr, body.jaxpr
+    updated = dict(zip(map(id, test.invars[first:]), step.outvars, strict=True))
+    renamed = lambda atoms: [updated.get(id(atom), atom) for atom in atoms]
+    step_and_test = _evaluator(
+        [*test.constvars, *step.constvars, *test.invars[:first], *step.invars],
+        [*step.eqns, *(e.replace(invars=renamed(e.invars)) for e in test.eqns)],
+        [*renamed(test.outvars), *step.outvars],
+    )
+    first_test, consts = _runner(condition), [*condition.consts, *body.consts]
 
     def loop(reply: Reply, *operands: Any) -> list[Any]:
-        carry = [*operands[last:]]
-        while condition(reply, *operands[:first], *carry)[0]:
-            carry = body(reply, *operands[first:last], *carry)
+        split = len(operands) - len(step.outvars)
+        fixed, carry = operands[:split], [*operands[split:]]
+        [continues] = first_test(reply, *fixed[:first], *carry)
+        while np.asarray(continues):
+            continues, *carry = step_and_test(reply, *consts, *fixed, *carry)
         return carry
 
     return loop
@@ -140,8 +173,7 @@ def _control_flow(equation: Any) -> Runner:
 def _answer(tree: Any, reply: Reply, *operands: Any) -> list[Any]:
     request, examples = tree.unflatten(operands[: tree.num_leaves]), operands[tree.num_leaves :]
     pairs = zip(jax.tree.leaves(reply(request)), examples, strict=True)
-    is_like = lambda value, example: getattr(value, "dtype", None) == example.dtype
-    return [v if is_like(v, like) else jnp.asarray(v, like.dtype) for v, like in pairs]
+    return [v if v.dtype == like.dtype else v.astype(like.dtype) for v, like in pairs]
 
 
 def _has_request(equation: Any) -> bool:

@@ -51,10 +51,7 @@ class Step(NamedTuple):
             vectors.divide(solution.u, accuracy.sizes),
             vectors.each(share, solution.u, accuracy.resolution),
         )
-        # Just beside a symmetry's minima, the curvature along it may be slightly negative.
-        is_singular = (solution.curvature <= least_curvature(problem)) & (
-            solution.curvature > -SMALL
-        )
+        is_singular = abs(solution.curvature) <= least_curvature(problem)
         is_exact = (system.damping == 0) & ((solution.residual <= system.target) | is_singular)
         contraction = over_or(1, decrement, self.decrement)
         # Towards exp(−x) or 1/x, each step is as long as the last and gains about half as much.
@@ -77,7 +74,9 @@ class Step(NamedTuple):
         # In a long curved valley each step predicts little, so for `ftol` it must be falling too.
         is_trusted = (contraction < 0.25) | (decrement < SMALL * accuracy.tolerance)
         is_tolerated = is_trusted & (decrement < 2 * accuracy.tolerance) & ~new.is_indefinite
-        is_saddle = new.is_indefinite & (size <= NEGLIGIBLE) & (system.damping == 0)
+        # Along negative curvature the steps only grow, so the checks must decide what x is.
+        curves_down = new.softest < -(least_curvature(problem) if problem.is_subproblem else SMALL)
+        is_saddle = curves_down & (size <= NEGLIGIBLE) & (system.damping == 0)
         return new, (is_exact & (is_negligible | is_rounding | is_tolerated)) | is_saddle
 
     def damping_and_stretch(self, t: Array, trial: Trial) -> tuple[Array, Array]:

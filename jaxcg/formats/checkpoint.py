@@ -22,7 +22,7 @@ from jaxcg.constraints.multipliers import Stage
 from jaxcg.linalg.packing import Packing
 from jaxcg.methods import Method
 from jaxcg.solver.result import Cause, Status
-from jaxcg.solver.state import Move, SolverState
+from jaxcg.solver.state import Move, SolverState, Turn
 
 VERSION = 2
 _MEMORY = "descent.direction.memory"
@@ -172,7 +172,7 @@ def _warm(state: SolverState, saved: Mapping[str, Any]) -> SolverState:
     state = _replaced(state, "descent.direction.since_restart", np.int32(1))
     if state.outer is not None:  # an opening round keeps the multipliers and the penalty
         state = _replaced(state, "outer.stage", np.int32(Stage.OPENING))
-    return state.with_descent(move=np.int32(Move.WARM_START))
+    return state.with_descent(move=np.int32(Move.WARM_START))._replace(turn=np.int32(Turn.DESCENT))
 
 
 def _check_solver(saved: Mapping[str, Any], fresh: SolverState, method: MethodName) -> None:

@@ -38,6 +38,8 @@ class Problem:
     # take together under `vmap`.
     rounding_error: float = static(float64.EPS)
     products_at_once: int = static(1)
+    # An augmented Lagrangian curves slightly downwards along a symmetry, even at the solution.
+    is_subproblem: bool = static(False)
     multilevel: Any = static(None)  # the `Measurement` of the multilevel preconditioner
 
     @property

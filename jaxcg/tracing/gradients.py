@@ -110,7 +110,7 @@ def _has_hessian(both: Any, constants: Any, data: Any, x: Vector) -> bool:
 
     def product(constants: Any, data: Any, x: Vector) -> Vector:
         with full_precision():
-            return jax.jvp(lambda x: both(constants, data, x)[1], (x,), (x,))[1]
+            return jax.linearize(lambda x: both(constants, data, x)[1], x)[1](x)
 
     try:
         jaxpr = jax.make_jaxpr(product)(constants, data, x).jaxpr

@@ -9,6 +9,7 @@ import dataclasses
 import enum
 import hashlib
 import itertools
+import os
 import types
 import weakref
 from collections.abc import Callable, Hashable
@@ -29,6 +30,7 @@ from jaxcg.tracing.callbacks import Callback
 _RULE_DEPTH = 3
 # A nested constant up to this size is taken for a table of coefficients, and not the user's data.
 _TABLE_BYTES = 2**10
+_IN_JAX = f" at {os.path.dirname(jax.__file__)}{os.sep}"
 _DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 _VALUES = (int, str, bytes, enum.Enum, np.dtype, np.ufunc, type, range, types.NoneType)
 # The parameter that holds a Python function, for each primitive that does not trace it.
@@ -180,6 +182,8 @@ class _KeyBuilder:
         if name in _DERIVATIVES:
             # The rule replaces every derivative of the body, so the rules within it do not count.
             body = self._include(_read(params["call_jaxpr"], 0))
+            if rule := _jaxs_own_rule(params):
+                return body, params["num_consts"], rule
             return body, params["num_consts"], self._rule(_trace_derivative_rule, equation)
         if name == "custom_vmap_call":
             return self.value({**params, "rule": None}), self._rule(_trace_batching_rule, equation)
@@ -234,6 +238,21 @@ class _KeyBuilder:
         self.holds_data = True
         digest = hashlib.sha256(np.ascontiguousarray(array).view(np.uint8).data).digest()
         return array.dtype, array.shape, digest
+
+
+def _jaxs_own_rule(params: dict[str, Any]) -> str | None:
+    """The source location of a derivative rule of JAX's own, such as that of `logsumexp`.
+
+    Such a rule reads nothing of the user's, so the time to trace it can be saved.
+    """
+    parts = (
+        getattr(params["call_jaxpr"], "jaxpr", params["call_jaxpr"]),
+        params.get("jvp_jaxpr_fun"),
+    )
+    sources = [getattr(getattr(p, "debug_info", None), "func_src_info", "") for p in parts]
+    # `defjvps` wraps the user's functions in one of JAX's own.
+    is_wrapper = "custom_derivatives" in sources[1]
+    return sources[1] if all(_IN_JAX in source for source in sources) and not is_wrapper else None
 
 
 def _field_names(value: Any) -> list[str]:

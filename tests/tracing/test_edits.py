@@ -427,3 +427,11 @@ def test_an_objective_that_holds_a_solve_has_a_structure():
     inner = lambda a: jaxcg.minimize(lambda x: (x - a) ** 2 + x**2, 0.0, gtol=1e-10).x
     result = jaxcg.minimize(lambda a: (inner(a) - 1) ** 2, 0.0, gtol=1e-8)
     assert result.success and np.isclose(result.x, 2)
+
+
+def test_a_changed_rule_on_a_function_of_jaxs_own_is_seen():
+    for slope in 1.0, 3.0:
+        negative = jax.custom_jvp(jnp.negative)
+        negative.defjvps(lambda t, *_, slope=slope: -slope * t)
+        result = jaxcg.minimize(lambda x, f=negative: f(x), 1.0, method="cg", gtol=0.0, maxiter=0)
+        assert result.jac == -slope
