@@ -65,7 +65,7 @@ class Dense:
         scale = xla.once(
             vectors.each(lambda new, old: jnp.where(new > 0, new, old), scale, old.scale)
         )
-        values, axes = factorizations.eigh(dense.scaled(matrix, vectors.ravel(scale)))
+        values, axes = factorizations.eigh_in_loop(dense.scaled(matrix, vectors.ravel(scale)))
         return Model(scale, values, axes, abs(values - old.eigenvalues) < values / 10)
 
     def solve(self, model: Model, system: System) -> Solution:

@@ -103,12 +103,20 @@ def _evaluator(inputs: list[Any], equations: list[Any], outputs: list[Any]) -> R
     place = {id(atom): index for index, atom in enumerate(defined)}
     places = lambda atoms: [place[id(atom)] for atom in atoms]
     steps, returned = [(places(operands), run) for operands, _, run in stages], places(outputs)
+    # Each value is released after its last use, since it may be a large array.
+    last_use = {i: step for step, (indices, _) in enumerate(steps) for i in indices}
+    released = [
+        [i for i in indices if last_use[i] == step and i not in returned]
+        for step, (indices, _) in enumerate(steps)
+    ]
     constants = [jax.device_put(literal.val) for literal in literals]
 
     def evaluate(reply: Reply, *operands: Any) -> list[Any]:
         values = [*constants, *operands]
-        for indices, run in steps:
+        for (indices, run), unused in zip(steps, released, strict=True):
             values += run(reply, *[values[i] for i in indices])
+            for i in unused:
+                values[i] = None
         return [values[i] for i in returned]
 
     return evaluate

@@ -82,7 +82,7 @@ class Stepper:
         clock = slices.Clock(slices.first_share(self._program.flops), max_time, is_multiprocess)
 
         def finished(state: Any, work: int) -> Any:
-            if replies is None and not (len(devices) == 1 and self._finish_is_long(work)):
+            if replies is None and not (len(devices) == 1 and self._finish_is_long(work, max_time)):
                 return finish(constants, inputs, state)
             answers = replies or self.replies(constants, inputs.data)
             return self._finish_in_python(answers, constants, inputs, state, clock)
@@ -135,14 +135,21 @@ class Stepper:
         if self._is_compiled or (inputs.gtol is not None and inputs.ftol is None):
             return
         with self._compiling, threads.pool_of(1) as pool:
-            descent = pool.submit(descend.lower(*arguments, np.zeros(3, np.int32)).compile)
-            finish.lower(*arguments).compile()
-            descent.result()
+            # The finish takes longer to compile, so it begins first.
+            compiling = pool.submit(finish.lower(*arguments).compile)
+            descend.lower(*arguments, np.zeros(3, np.int32)).compile()
+            compiling.result()
             self._is_compiled = True
 
-    def _finish_is_long(self, work: int) -> bool:
-        """A finish takes about as many products as the descent took evaluations."""
-        return float64.is_available() and self._program.flops * work > _LONG_FINISH
+    def _finish_is_long(self, work: int, max_time: float | None) -> bool:
+        """A finish takes about as many products as the descent took evaluations.
+
+        Python runs the solver's own vector operations more slowly and with more memory, so only a
+        time limit makes those count.
+        """
+        cost = self._program.traces.cost
+        flops = cost.flops if cost and max_time is None else self._program.flops
+        return float64.is_available() and flops * work > _LONG_FINISH
 
     def _finish_in_python(
         self, replies: host.Replies, constants: Any, inputs: Any, packed: Any, clock: slices.Clock
