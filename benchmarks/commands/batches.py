@@ -69,6 +69,7 @@ def small_fits(count=10_000):
     clean = truths[:, :1] * np.exp(-truths[:, 1:2] * t) + truths[:, 2:]
     residuals = lambda p, seen: p[0] * jnp.exp(-p[1] * t) + p[2] - seen
     squares = lambda p, seen: jnp.sum(residuals(p, seen) ** 2)
+    fit = jaxcg.Squares(residuals)
     solver = optimistix.LevenbergMarquardt(rtol=1e-5, atol=1e-6)
     peer = jax.jit(
         jax.vmap(lambda p, y: optimistix.least_squares(residuals, solver, p, y, throw=False).value)
@@ -78,6 +79,9 @@ def small_fits(count=10_000):
         data = jnp.asarray(rng.normal(clean, 0.05))
         runs = {
             "minimize_batch": lambda: jaxcg.minimize_batch(squares, x0s, data, args_axes=0).x,
+            "minimize_batch of a Squares": lambda: (
+                jaxcg.minimize_batch(fit, x0s, data, args_axes=0).x
+            ),
             "vmap of Optimistix's Levenberg-Marquardt": lambda: peer(x0s, data),
         }
         values = {name: jax.vmap(squares)(run(), data) for name, run in runs.items()}

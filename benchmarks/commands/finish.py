@@ -1,11 +1,10 @@
-"""What the default call spends on its finish: Hessian products, beside 30 + nfev / 4.
+"""What the default call spends on its finish, beside the evaluations of its descent.
 
 The first rows have a symmetry or none, in both dtypes. The others are the easy workloads of
 `speed`, in float32.
 """
 
 import argparse
-import statistics
 
 import jax
 import jax.numpy as jnp
@@ -107,17 +106,14 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="*", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--workloads", nargs="*", choices=workloads.WORKLOADS, default=EASY)
-    options, shares = parser.parse_args(argv), []
+    options = parser.parse_args(argv)
 
     def row(name, make, dtype):
         nfev, nhev, success, f = solve(make, dtype)
-        shares.append(nhev / (30 + nfev / 4))
-        return name, dtype, nfev, nhev, nfev + nhev, f"{shares[-1]:.2f}", success, f"{f:.10g}"
+        return name, dtype, nfev, nhev, f"{nhev / (nfev + nhev):.0%}", success, f"{f:.10g}"
 
-    header = "", "dtype", "evaluations", "products", "both", "products' share", "success", "f"
+    header = "", "dtype", "nfev", "nhev", "the finish's share", "success", "f"
     both = ("float32", "float64")
     if options.problems:
         table(header, (row(name, PROBLEMS[name], d) for name in options.problems for d in both))
-        print(f"\nShares: geometric mean {statistics.geometric_mean(shares):.2f}, ", end="")
-        print(f"largest {max(shares):.2f}.")
     table(header, (row(name, workloads.WORKLOADS[name], both[0]) for name in options.workloads))

@@ -121,6 +121,11 @@ class LevenbergMarquardt:
         """Follow a failure with the second try, and end that with the better of the two."""
         if not self.tries_again:
             return state
+        has_failed = ~among(state.status, (Status.RUNNING, Status.CONVERGED))
+        is_due = has_failed | (state.fit.stage == Stage.SECOND_TRY.value)
+        return xla.in_lanes(is_due, lambda: self._after_a_try(solve, state), state)
+
+    def _after_a_try(self, solve: Solve, state: SolverState) -> SolverState:
         problem, own, start = solve.problem, state.fit, state.fit.other
         status = solve.finish.closed(state, state.status)
         retries = (own.stage == Stage.FIRST_TRY.value) & among(status, _FAILURES)
