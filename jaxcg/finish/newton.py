@@ -28,7 +28,7 @@ from jaxcg.spaces.space import Point
 
 _PATIENCE = 12  # Trials without progress. Backtracking shortens a step by 1e7 in as many.
 _MOST_TRIALS = 40  # Then the descent has another turn, as it is quicker in a long curved valley.
-_RESIDUAL = 1e-9  # Of x's length: the slope of a valley worth 1% of f, at a condition of 1e12.
+_RESIDUAL = 1e-10  # Of x's length: the slope of a valley worth 1e-4 of f, at a condition of 1e12.
 _MOST_LOOKS = 48  # Trials far from x. A random one finds a lost peak about one time in ten.
 _LANCZOS_STEPS = 12  # In k steps, Lanczos finds a negative curvature of 1/k² of the largest one.
 
@@ -241,7 +241,7 @@ class Newton:
     ) -> System:
         stored_error = float(jnp.finfo(self.problem.packing.dtype).eps)
         first = length(unscaled(g, accuracy.scale))
-        enough = (_RESIDUAL if stored_error > float64.EPS else _RESIDUAL / 100) * accuracy.length
+        enough = (_RESIDUAL if stored_error > float64.EPS else _RESIDUAL / 10) * accuracy.length
         # A residual r leaves an error of r / λ in x and r² / λ in f. The last step's curvature
         # estimates λ, with a margin for softer directions that it has not shown.
         softest = jnp.where(state.step.curvature > 0, state.step.curvature, 1) / 10

@@ -64,7 +64,7 @@ def test_a_line_in_unix_seconds_and_a_parabola_in_calendar_years():
 
 
 def test_ninety_columns_with_a_polynomial_in_raw_units():
-    for seed in range(24):
+    for seed in (*range(24), 137, 161):  # the last two have a valley with very little slope
         rng = np.random.default_rng(seed)
         t, degree = (rng.integers(1995, 2025, 600), 2) if seed % 2 else (rng.uniform(5, 10, 600), 5)
         powers = (1.0 * t[:, None]) ** np.arange(degree + 1)
