@@ -13,8 +13,9 @@ import jax
 import jaxcg
 
 USUAL = (
-    *("speed", "first", "finish", "edits", "networks", "large", "precision", "batches", "fronts"),
-    *("bounds", "warm", "constraints", "l1", "manifolds", "grids", "fits", "cutest"),
+    *("speed", "first", "compilation", "finish", "edits", "networks", "training", "large"),
+    *("precision", "batches", "fronts", "bounds", "warm", "constraints", "l1", "manifolds"),
+    *("grids", "fits", "cutest"),
 )
 PARTS = (*USUAL, "cutest_peers", "one_kernel", "kernels", "gpu", "nist", "papers")
 

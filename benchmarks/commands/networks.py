@@ -22,14 +22,14 @@ PEERS = {
 
 
 def measure(network, makers, maxfev):
-    """{solver: (loss, error, Time)}, where optax.lbfgs comes first and sets the loss to reach."""
+    """{solver: (loss, error, Time)}, where the first solver sets the loss to reach."""
     workload = workloads.training(network).on_device()
     endless, figures = workload.until(-jnp.inf), {}
     for name, make in makers.items():
         entry = Entry(functools.partial(make, maxfev=maxfev), endless)
         seconds, [x] = once(entry.run)
         loss = entry.loss(x)
-        target = figures[OPTAX][0] if figures else loss
+        target = next(iter(figures.values()))[0] if figures else loss
         entry.workload = workload.until(target * (1 + 1e-9))
         if loss <= target:
             seconds = min(seconds, race({name: entry.run})[name])

@@ -1,9 +1,10 @@
 """Small tanh networks, as lists of layers: two that solve a PDE, and one that fits a surface.
 
-Each has more points than weights, so that a lower loss means a better solution. The PDEs' boundary
-conditions are built into u, as Urbán, Stefanou and Pons (2025) do.
+Each but the `WIDE` ones has more points than weights, so that a lower loss means a better solution.
+The PDEs' boundary conditions are built into u, as Urbán, Stefanou and Pons (2025) do.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -115,9 +116,14 @@ def misfit(layers, points, heights):
     return jnp.mean((mlp(layers, points) - heights) ** 2)
 
 
-def surface():
-    points = halton(1200)
-    return Network(misfit, glorot(2, 30, 30, 1), (points, franke(points)), mlp, franke)
+def surface(hidden=(30, 30), count=1200):
+    points = halton(count)
+    return Network(misfit, glorot(2, *hidden, 1), (points, franke(points)), mlp, franke)
 
 
 NETWORKS = {"Poisson": poisson, "Burgers": burgers, "surface": surface}
+# These have 9,697 weights.
+WIDE = {
+    "Poisson": functools.partial(poisson, (96, 96), 1000),
+    "surface": functools.partial(surface, (96, 96), 4000),
+}
