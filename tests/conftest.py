@@ -4,11 +4,12 @@ import os
 import jax
 import pytest
 
-# Nearly all of the tests' time is compilation.
-QUICK = "--xla_llvm_disable_expensive_passes=true --xla_backend_optimization_level=1"
+# Nearly all of the tests' time is compilation, so by default XLA does not optimise. `.ci/run` also
+# runs the tests of right answers as users would, with `XLA_FLAGS= JAX_ENABLE_X64=0`.
+QUICK = "--xla_llvm_disable_expensive_passes=true --xla_backend_optimization_level=0"
 QUICK += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", QUICK)
-jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_x64", os.environ.get("JAX_ENABLE_X64") != "0")
 gc.set_threshold(50_000)  # tracing makes many objects, and few of them are garbage
 
 # These start other processes or compile many programs. Run them with `-m slow`.

@@ -16,7 +16,7 @@ def test_ftol_bounds_the_decrease_that_is_left_even_on_a_slow_valley():
         result = jaxcg.minimize(fun, np.zeros(10), ftol=ftol, gtol=0.0)
         assert result.success and result.fun - 1 <= ftol * result.fun
         counts.append(int(result.nit))
-    assert max(counts[:2]) < counts[2]
+    assert counts == sorted(set(counts))
 
 
 def test_the_first_criterion_met_is_a_success_in_each_lane():
