@@ -38,6 +38,7 @@ class System(NamedTuple):
     noise: Array  # a smaller component of b is rounding error
     null_noise: Array  # the same, along a direction without curvature
     harmless: Array  # rounding error may move u by this much
+    trusts_learned: Array  # whether to precondition with what the descent has learned
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,7 +123,8 @@ class MatrixFree:
             if self.problem.preconditioner is not None:
                 return self.learned(r)
             # A share of the diagonal covers the variables that the descent has never moved.
-            block = lambda z, r, s: z + over_or(0, over_or(0, r, s), s) / 10
+            diagonal = lambda r, s: over_or(0, over_or(0, r, s), s) / 10
+            block = lambda z, r, s: jnp.where(system.trusts_learned, z, 0) + diagonal(r, s)
             return vectors.each(block, self.learned(r), r, model.scale)
 
         return linear_cg(

@@ -197,13 +197,12 @@ class NewtonFinish(GradientFinish):
         was_test, has_faded = own.reason != Reason.SCALE.value, own.has_faded | end.has_faded
         is_final = among(end.status, (Status.CONVERGED, Status.NO_MINIMUM))
         is_final |= (own.reason == Reason.STALLED.value) & (end.status != Status.RUNNING.value)
+        # Only f at x0 is reported as not finite. Later, a search has led to such a point.
+        has_strayed = (end.status == Status.NOT_FINITE.value) & (counts.nit > 0)
+        verdict = first_of((has_strayed, Status.SEARCH_FAILED), otherwise=end.status)
         status = first_of(
-            (is_final & among(end.status, _FAILURES) & has_faded, Status.NO_MINIMUM),
-            (
-                is_final & (end.status == Status.NOT_FINITE.value) & (counts.nit > 0),
-                Status.SEARCH_FAILED,
-            ),
-            (is_final, end.status),
+            (is_final & among(verdict, _FAILURES) & has_faded, Status.NO_MINIMUM),
+            (is_final, verdict),
             (own.runs >= _MOST_RUNS, Status.PRECISION_LIMIT),
             otherwise=Status.RUNNING,
         )

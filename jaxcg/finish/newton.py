@@ -259,6 +259,8 @@ class Newton:
             null_noise=accuracy.slope + data_error * jnp.sqrt(abs(state.point.f)),
             # If the whole gradient is as small as its rounding error, this step is the last.
             harmless=jnp.where(first <= accuracy.slope, NEGLIGIBLE * accuracy.length, 0),
+            # Rounding can ruin a learned matrix. Then inexact steps keep failing to make progress.
+            trusts_learned=(state.step.decrement > 0) | (state.idle < _PATIENCE // 4),
         )
 
     def _soft_system(self, state: State, like: System, accuracy: Accuracy) -> System:
