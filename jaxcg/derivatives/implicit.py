@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcg.derivatives import dense, matrix_free
 from jaxcg.derivatives.kkt import Conditions
-from jaxcg.derivatives.tangents import Moving, only_if, zero
+from jaxcg.derivatives.tangents import Moving, only_if, symmetric_solve, zero
 from jaxcg.drivers import schedule
 from jaxcg.linalg import float64, vectors
 from jaxcg.linalg.precision import full_precision
@@ -87,11 +87,9 @@ def _tangents(moving: Moving, state: SolverState) -> Any:
     # Redundant constraints may part when they move, and their multipliers are not unique.
     is_unique = jnp.logical_not(solver.redundant)
     gap_dot = only_if(is_unique, gap_dot)
-    if not active.size:  # JAX 0.10 cannot differentiate a solve with a side that is constant.
-        gap_dot = jnp.broadcast_to(jnp.sum(g_dot[0]), (0,))
     is_determined = converged & ~is_weak
     sides = only_if(is_determined, (tangent(g_dot), gap_dot))
-    u, v = only_if(is_determined, lax.custom_linear_solve(matrix, sides, invert, symmetric=True))
+    u, v = only_if(is_determined, symmetric_solve(matrix, sides, invert))
     x_dot = vectors.subtract(only_if(converged, held), space.lift(point, u))
 
     # f does not feel the free variables move at a minimum, so its tangent needs no linear solve.

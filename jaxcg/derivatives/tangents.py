@@ -58,4 +58,13 @@ def only_if(sound: Array, tangent: Any) -> Any:
     """`tangent`, or NaN if not `sound`. Zeros stay, so that masking out a failed lane works."""
     spoil = lambda _, b: jax.tree.map(lambda b: jnp.where(sound | (b == 0), b, jnp.nan), b)
     # As a linear solve with the identity, it spoils a cotangent in reverse mode in the same way.
-    return lax.custom_linear_solve(lambda b: b, tangent, spoil, symmetric=True)
+    return symmetric_solve(lambda b: b, tangent, spoil)
+
+
+def symmetric_solve(matrix: Callable[[Any], Any], sides: Any, invert: Callable[..., Any]) -> Any:
+    """`lax.custom_linear_solve`, which JAX 0.10 cannot differentiate if one side is constant.
+
+    The barriers give every side a tangent if one of them has it, in forward and in reverse mode.
+    """
+    together = lax.optimization_barrier
+    return together(lax.custom_linear_solve(matrix, together(sides), invert, symmetric=True))

@@ -90,3 +90,15 @@ def test_what_the_conditions_do_not_determine_is_nan():
 
     (x_target, _), (f_target, _) = case([1, 1], [[1, 1], [1, 1]], [4, 6], [1, 1])
     assert np.isnan(x_target).all() and np.isnan(f_target).all()  # no point is feasible
+
+
+@pytest.mark.slow
+def test_second_derivatives_where_the_hessian_is_constant():
+    free = lambda a: jaxcg.minimize(lambda x: jnp.sum((x - a) ** 2), jnp.zeros(2)).x[0] ** 2
+
+    def tied(a):
+        total = jaxcg.Constraint(jnp.sum, a, a)
+        return jaxcg.minimize(lambda x: jnp.sum(x**2), jnp.zeros(2), constraints=total).x[0] ** 2
+
+    assert abs(jax.jit(jax.hessian(free))(0.7) - 2) < 1e-6
+    assert abs(jax.jit(jax.hessian(tied))(0.7) - 0.5) < 1e-6
