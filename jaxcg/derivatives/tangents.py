@@ -62,9 +62,14 @@ def only_if(sound: Array, tangent: Any) -> Any:
 
 
 def symmetric_solve(matrix: Callable[[Any], Any], sides: Any, invert: Callable[..., Any]) -> Any:
-    """`lax.custom_linear_solve`, which JAX 0.10 cannot differentiate if one side is constant.
+    """`lax.custom_linear_solve`, also where only some of the sides have a tangent.
 
-    The barriers give every side a tangent if one of them has it, in forward and in reverse mode.
+    JAX before 0.12.2 cannot differentiate that. Tying the solution too covers reverse mode.
     """
-    together = lax.optimization_barrier
-    return together(lax.custom_linear_solve(matrix, together(sides), invert, symmetric=True))
+    return _tied(lax.custom_linear_solve(matrix, _tied(sides), invert, symmetric=True))
+
+
+def _tied(tree: Any) -> Any:
+    """The same tree, in which each leaf formally depends on all of them."""
+    nothing = sum(jnp.sum(jnp.where(False, leaf, 0)) for leaf in jax.tree.leaves(tree))
+    return jax.tree.map(lambda leaf: leaf + jnp.asarray(nothing, leaf.dtype), tree)
